@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.installed
+
+.PHONY: demo test lint bench lock system-packages
+
+demo: $(READY)
+	$(BIN)/meterd demo
+
+# Most tests wait for real programs, so more workers than cores pays off.
+test: system-packages $(READY)
+	$(BIN)/pytest -q -n 4 --dist loadfile $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: system-packages $(READY)
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# Needs uv on the PATH.
+lock:
+	uv pip compile -q pyproject.toml --extra dev --universal --python-version 3.11 \
+		--no-header --no-annotate -o requirements/locked.txt
+
+system-packages:
+	@scripts/apt-install $$(cat scripts/system-packages.txt)
+	@command -v npm >/dev/null || scripts/apt-install nodejs npm
+
+$(READY): pyproject.toml requirements/locked.txt
+	@command -v $(PYTHON) >/dev/null && $(PYTHON) -c 'import ensurepip' 2>/dev/null \
+		|| scripts/apt-install python3 python3-venv
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"meterd needs Python 3.11 or later: run make with PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q --no-compile -r requirements/locked.txt
+	$(BIN)/pip install -q --no-deps --no-build-isolation -e .
+	@touch $@

@@ -1,0 +1,48 @@
+"""Time, as something that is passed in, and the ways in which it is written."""
+
+import asyncio
+import re
+import time
+from datetime import UTC, datetime, timedelta
+
+_UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+_PART = re.compile(r"([0-9]{1,9}(?:\.[0-9]+)?) *([dhms]) *")
+
+
+class Clock:
+    """The machine's clocks. Tests pass a subclass that they wind by hand."""
+
+    def now(self) -> float:
+        """Seconds since 1970 in UTC. It may be stepped in either direction."""
+        return time.time()
+
+    def monotonic(self) -> float:
+        """Seconds for which the machine has been awake. It is never stepped."""
+        return time.monotonic()
+
+    async def sleep(self, seconds: float) -> None:
+        await asyncio.sleep(seconds)
+
+
+def iso(moment: float) -> str:
+    """`2026-03-05T10:20:00Z`"""
+    return datetime.fromtimestamp(moment, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def parse_duration(text: str) -> timedelta:
+    """Reads `10m`, `7d`, `0.5s` or `1h30m`. Raises ValueError for anything else, and for zero."""
+    text = text.strip().lower()
+    seconds = sum(float(number) * _UNITS[unit] for number, unit in _PART.findall(text))
+    if _PART.sub("", text) or not 0 < seconds <= 36500 * _UNITS["d"]:
+        raise ValueError(text)
+    return timedelta(seconds=seconds)
+
+
+def format_duration(seconds: float) -> str:
+    """The two largest units, as `parse_duration` reads them: `1h30m`."""
+    rest, parts = round(abs(seconds)), []
+    for unit, size in _UNITS.items():
+        count, rest = divmod(rest, size)
+        if count:
+            parts.append(f"{count}{unit}")
+    return "".join(parts[:2]) or "0s"

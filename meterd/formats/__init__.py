@@ -1,0 +1,1 @@
+"""Bytes that the sidecar and the receiver agree on. No I/O, and no clock."""

@@ -1,0 +1,138 @@
+"""The audit line: one slot's average, signed.
+
+    contract|MAC|type|instance|slot start|average|counter|signature
+
+The signature covers the ASCII text before the last pipe. Readers take more than we write, because
+other products write this format too.
+"""
+
+import binascii
+import re
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from decimal import Decimal
+from enum import StrEnum
+from functools import lru_cache
+from typing import NamedTuple
+
+from meterd.errors import FormatError
+from meterd.formats.keys import PrivateKey, PublicKey
+
+SESSIONS = "S"
+PUSH_DEVICES = "M"
+MAX_LINE_BYTES = 2048
+
+# Printable ASCII but the pipe.
+_CHARACTER = "[ -{}~]"
+_CONTRACT = re.compile(rf"(?! ){_CHARACTER}{{1,128}}(?<! )")
+_FIELDS = (
+    rf"({_CHARACTER}{{1,128}})\|({_CHARACTER}{{0,128}})\|([SM])\|({_CHARACTER}{{1,128}})\|"
+    r"([0-9]{4}-[0-9]{2}-[0-9]{2}) ([01][0-9]|2[0-3]):([0-5][0-9]):([0-5][0-9]) UTC\|"
+    r"([0-9]{1,12}(?:\.[0-9]+)?)\|([0-9]{1,15})\|"
+)
+_LINE = re.compile(_FIELDS + r"([A-Za-z0-9+/]*={0,2})")
+_BEGINNING = re.compile(
+    rf"{_CHARACTER}{{1,128}}\|{_CHARACTER}{{0,128}}\|[SM](\|{_CHARACTER}*){{1,4}}"
+)
+_SHORTEST_SIGNATURE = 172  # 128 bytes in Base64
+
+
+class Reason(StrEnum):
+    """Why a line does not count."""
+
+    NOT_A_LINE = "not an audit line"
+    CUT_SHORT = "cut short"
+    BAD_SIGNATURE = "bad signature"
+    UNKNOWN_CONTRACT = "unknown contract"
+    REVOKED_KEY = "signed by a revoked key"
+
+
+class LineError(FormatError):
+    def __init__(self, reason: Reason) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+
+class Stream(NamedTuple):
+    """The lines that share one run of counters."""
+
+    contract: str
+    instance: str
+    type: str
+
+
+class Line(NamedTuple):
+    """A well-formed line. Only `signer` says whether it is genuine."""
+
+    contract: str
+    mac: str
+    type: str
+    instance: str
+    stamp: int
+    average: Decimal
+    counter: int
+    text: str
+
+    @property
+    def stream(self) -> Stream:
+        return Stream(self.contract, self.instance, self.type)
+
+    @property
+    def content(self) -> str:
+        """What the signature covers."""
+        return self.text.rpartition("|")[0]
+
+    def signer(self, keys: Iterable[PublicKey]) -> PublicKey | None:
+        """The one of `keys` that signed this line."""
+        content, _, encoded = self.text.encode().rpartition(b"|")
+        signature = binascii.a2b_base64(encoded)
+        for key in keys:
+            if key.verifies(signature, content):
+                return key
+        return None
+
+
+def is_contract_id(text: str) -> bool:
+    """1 to 128 printable ASCII characters, with no pipe and no space at either end."""
+    return _CONTRACT.fullmatch(text) is not None
+
+
+@lru_cache(maxsize=512)
+def _midnight(date: str) -> int:
+    return int(datetime.fromisoformat(date).replace(tzinfo=UTC).timestamp())
+
+
+def parse_line(text: str) -> Line:
+    """Reads a line that has no padding or line ending around it. Raises LineError."""
+    if len(text) > MAX_LINE_BYTES:
+        raise LineError(Reason.NOT_A_LINE)
+    found = _LINE.fullmatch(text)
+    if found is None:
+        raise LineError(Reason.CUT_SHORT if _BEGINNING.fullmatch(text) else Reason.NOT_A_LINE)
+    contract, mac, kind, instance, date, hour, minute, second, average, counter, signature = (
+        found.groups()
+    )
+    if len(signature) < _SHORTEST_SIGNATURE or len(signature) % 4:
+        raise LineError(Reason.CUT_SHORT)
+    try:
+        stamp = _midnight(date) + int(hour) * 3600 + int(minute) * 60 + int(second)
+    except ValueError:
+        raise LineError(Reason.NOT_A_LINE) from None
+    return Line(contract, mac, kind, instance, stamp, Decimal(average), int(counter), text)
+
+
+def sign_line(
+    key: PrivateKey,
+    *,
+    contract: str,
+    mac: str,
+    instance: str,
+    stamp: int,
+    average: Decimal,
+    counter: int,
+    type: str = SESSIONS,
+) -> Line:
+    start = datetime.fromtimestamp(stamp, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
+    content = f"{contract}|{mac}|{type}|{instance}|{start}|{average:.2f}|{counter}"
+    signature = binascii.b2a_base64(key.sign(content.encode()), newline=False).decode()
+    return parse_line(f"{content}|{signature}")

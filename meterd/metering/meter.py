@@ -1,0 +1,239 @@
+"""Turns session events into time-weighted slot averages.
+
+The meter has a position in time, which events push forward. Each stretch that it passes is either
+seen, and adds `active x length` to the open slot, or blind, and adds nothing. An event from before
+the position still changes who is connected but bills nothing: that is how a source teaches the
+meter about sessions older than its first start, and why no second can be billed twice.
+
+Times are whole milliseconds inside, so that sums are exact.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import ROUND_HALF_UP, Decimal
+
+from meterd.metering.events import Blind, Event, Seeing
+from meterd.metering.sessions import Sessions
+
+# A clock that went back by less than this is waited for. One that went further was simply wrong
+# before, perhaps by years, and the meter follows it.
+_LONGEST_WAIT = 3_600_000
+# Nothing at all for this long is more likely a wrong clock than a quiet broker.
+_LONGEST_SILENCE = 92 * 86_400_000
+_MOST_SPANS = 64
+
+_NOT_YET = "the source has not seen the broker yet"
+_WENT_FORWARD = "the clock jumped forward, or the machine was suspended"
+_WENT_BACK = "the clock went back into time that is already billed"
+
+
+@dataclass(frozen=True)
+class Slot:
+    """`average` is over the whole slot, however little of it was seen."""
+
+    start: int
+    average: Decimal
+
+
+@dataclass(frozen=True)
+class BlindInterval:
+    start: float
+    end: float
+    reason: str
+
+
+@dataclass(frozen=True)
+class MeterState:
+    """All that a meter needs to carry on. Times are in milliseconds."""
+
+    slot_length: int
+    position: int
+    session_time: int
+    seen: bool
+    blind: tuple[int, str] | None
+    jump: tuple[int, int] | None
+    closed: list[tuple[int, int]]
+    active: list[str]
+    prestarted: list[str]
+    unnamed: int
+
+
+class Meter:
+    """Collect results from `take_slots` and `take_blind_intervals`. A new meter is blind."""
+
+    def __init__(self, *, slot_seconds: int, start: float) -> None:
+        self.sessions = Sessions()
+        self._length = slot_seconds * 1000
+        self._position = round(start * 1000)
+        self._session_time = 0
+        self._seen = False
+        self._blind: tuple[int, str] | None = (self._position, _NOT_YET)
+        self._jump: tuple[int, int] | None = None
+        self._reported_until: int | None = None
+        self._closed: list[tuple[int, int]] = []
+        self._slots: list[Slot] = []
+        self._intervals: list[BlindInterval] = []
+
+    @classmethod
+    def restore(cls, state: MeterState, *, slot_seconds: int) -> "Meter":
+        meter = cls(slot_seconds=state.slot_length // 1000, start=0)
+        meter.sessions = Sessions(
+            active=state.active, prestarted=state.prestarted, unnamed=state.unnamed
+        )
+        meter._position = state.position
+        meter._session_time = state.session_time
+        meter._seen = state.seen
+        meter._blind = state.blind
+        meter._jump = state.jump
+        meter._closed = list(state.closed)
+        if state.slot_length != slot_seconds * 1000:
+            meter.flush()
+            meter._length = slot_seconds * 1000
+        return meter
+
+    def state(self) -> MeterState:
+        return MeterState(
+            slot_length=self._length,
+            position=self._position,
+            session_time=self._session_time,
+            seen=self._seen,
+            blind=self._blind,
+            jump=self._jump,
+            closed=list(self._closed),
+            active=self.sessions.names(active=True),
+            prestarted=self.sessions.names(active=False),
+            unnamed=self.sessions.unnamed,
+        )
+
+    @property
+    def position(self) -> float:
+        return self._position / 1000
+
+    @property
+    def blind(self) -> BlindInterval | None:
+        """The blind interval that is still going on."""
+        if self._blind is None:
+            return None
+        return BlindInterval(self._blind[0] / 1000, self.position, self._blind[1])
+
+    def apply(self, events: Iterable[Event], *, now: float) -> None:
+        """Nothing is billed beyond `now`, whatever the events say."""
+        self._follow_clock_back(round(now * 1000))
+        last = None
+        for event in events:
+            if event.at != last:
+                last = event.at
+                self._advance(round(min(last, now) * 1000))
+            if type(event) is Blind:
+                self._set_blind(event.reason)
+            elif type(event) is Seeing:
+                self._set_blind(None)
+            else:
+                self.sessions.apply(event)
+
+    def skip(self, start: float, end: float) -> None:
+        """The clock jumped from `start` to `end`: that time never happened."""
+        earliest = self._jump[0] if self._jump else round(start * 1000)
+        self._jump = (earliest, round(end * 1000))
+
+    def flush(self) -> None:
+        """Gives up the part of the open slot that was seen so far, as at shutdown."""
+        self._emit(self._position - self._position % self._length)
+
+    def take_slots(self) -> list[Slot]:
+        slots, self._slots = self._slots, []
+        return slots
+
+    def take_blind_intervals(self) -> list[BlindInterval]:
+        intervals, self._intervals = self._intervals, []
+        return intervals
+
+    def _set_blind(self, reason: str | None) -> None:
+        if self._blind and self._blind[1] == reason:
+            return
+        if self._blind:
+            self._note_blind(self._blind[0], self._position, self._blind[1])
+        self._blind = None if reason is None else (self._position, reason)
+
+    def _note_blind(self, start: int, end: int, reason: str) -> None:
+        if end > start:
+            self._intervals.append(BlindInterval(start / 1000, end / 1000, reason))
+
+    def _follow_clock_back(self, now: int) -> None:
+        behind = self._position - now
+        if behind > _LONGEST_WAIT:
+            self._leave_slot()
+            self._position, self._jump = now, None
+            self._blind = self._blind and (now, self._blind[1])
+        elif behind > 1000 and self._reported_until != self._position:
+            self._note_blind(now, self._position, _WENT_BACK)
+            self._reported_until = self._position
+
+    def _advance(self, to: int) -> None:
+        if self._jump and to > self._jump[0]:
+            start, end = self._jump
+            self._pass(start)
+            self._leap(min(to, end), _WENT_FORWARD)
+            self._jump = None if to >= end else self._jump
+        if to - self._position > _LONGEST_SILENCE and not self._blind:
+            self._leap(to, _WENT_FORWARD)
+        self._pass(to)
+
+    def _pass(self, to: int) -> None:
+        """Bills the time up to `to`, but for what is blind or was billed before."""
+        if self._blind:
+            self._leap(to, None)
+        while self._position < to:
+            if billed := self._closed_until(self._position):
+                if billed != self._reported_until:
+                    self._note_blind(self._position, billed, _WENT_BACK)
+                    self._reported_until = billed
+                self._leap(min(to, billed), None)
+                continue
+            boundary = self._position - self._position % self._length + self._length
+            end = min(to, boundary)
+            self._session_time += self.sessions.active * (end - self._position)
+            self._seen = True
+            if end == boundary:
+                self._leave_slot()
+            self._position = end
+
+    def _leap(self, to: int, reason: str | None) -> None:
+        """Moves on to `to` without billing."""
+        if to <= self._position:
+            return
+        if reason:
+            self._note_blind(self._position, to, reason)
+        if to // self._length != self._position // self._length:
+            self._leave_slot()
+        self._position = to
+
+    def _emit(self, start: int) -> None:
+        if self._seen:
+            average = Decimal(self._session_time) / self._length
+            self._slots.append(
+                Slot(start // 1000, average.quantize(Decimal("0.01"), ROUND_HALF_UP))
+            )
+        self._session_time, self._seen = 0, False
+
+    def _leave_slot(self) -> None:
+        """Closes the open slot for good: a clock that comes back to it bills nothing more."""
+        start = self._position - self._position % self._length
+        self._emit(start)
+        spans: list[tuple[int, int]] = []
+        for low, high in sorted([*self._closed, (start, start + self._length)]):
+            if spans and low <= spans[-1][1]:
+                spans[-1] = (spans[-1][0], max(high, spans[-1][1]))
+            else:
+                spans.append((low, high))
+        if len(spans) > _MOST_SPANS:
+            at = min(range(1, len(spans)), key=lambda i: spans[i][0] - spans[i - 1][1])
+            spans[at - 1 : at + 1] = [(spans[at - 1][0], spans[at][1])]
+        self._closed = spans
+
+    def _closed_until(self, moment: int) -> int | None:
+        if self._closed and moment < self._closed[-1][1]:
+            for low, high in self._closed:
+                if low <= moment < high:
+                    return high
+        return None

@@ -1,0 +1,1 @@
+"""The daemon beside the broker: its configuration, wiring, signals, systemd and status."""

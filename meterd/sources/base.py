@@ -1,0 +1,67 @@
+"""The interface between a broker and the meter."""
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from meterd.clock import Clock
+from meterd.finding import Finding
+from meterd.metering.events import Event
+
+Position = Mapping[str, Any]
+"""A source's own record of where it is. JSON, and opaque to everybody else."""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    exact: bool
+    reason: str = ""
+
+    def __str__(self) -> str:
+        return "exact" if self.exact else f"approximate ({self.reason})"
+
+
+@dataclass(frozen=True)
+class Resume:
+    """The last checkpoint: the meter had reached `at`, and the source was at `position`."""
+
+    at: float
+    position: Position
+
+
+class Source(ABC):
+    @property
+    @abstractmethod
+    def accuracy(self) -> Accuracy:
+        """May change as the source learns about the broker."""
+
+    @abstractmethod
+    def batches(self) -> AsyncIterator[Sequence[Event]]:
+        """Events in order, in bounded batches, at least once a second and never raising.
+
+        A batch may be empty. Time passes only by events, so a quiet source sends `Tick`, and a
+        source that cannot see sends `Blind` and goes on ticking. After `stop`, the source yields
+        what it still has, ending with a `Tick`, and returns.
+
+        Given a `Resume`, the meter stands where it stood then, with its sessions. Without one it
+        has no sessions and is blind until the source sends `Seeing`.
+        """
+
+    @abstractmethod
+    def stop(self) -> None:
+        """Asks `batches` to end promptly."""
+
+    def position(self) -> Position | None:
+        """Where the source is, exactly after the batch it last yielded. None if it can't replay."""
+        return None
+
+
+class SourceSettings(Protocol):
+    """A frozen dataclass, made by the function `read_settings(section)` of a source's module."""
+
+    def open(self, clock: Clock, resume: Resume | None) -> Source:
+        """Does no I/O: that begins with `batches`."""
+
+    async def check(self) -> list[Finding]:
+        """Looks at the broker for `meterd check`, within a few seconds."""

@@ -1,0 +1,1 @@
+"""The calling side of the protocol: when an upload is due, by which route, and sync."""

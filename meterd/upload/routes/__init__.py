@@ -1,0 +1,1 @@
+"""The ways out of a network: direct, or through a proxy."""
