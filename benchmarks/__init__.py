@@ -1,0 +1,1 @@
+"""Each module measures meterd beside a baseline, in the same run."""
