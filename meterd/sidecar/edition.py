@@ -1,0 +1,240 @@
+"""edition.xml: the contract, where the audit log goes, and the way out of the network.
+
+Products and hand-written files nest these elements differently, so one whose name says what it is
+counts wherever it stands. Only `<path>`, `<file_path>` and a proxy's fields depend on their parent.
+"""
+
+import difflib
+import ipaddress
+import os
+import re
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+
+from meterd.formats.line import is_contract_id
+from meterd.secret import Secret
+from meterd.sidecar.xmlfile import Element, read_xml
+from meterd.text import printable
+from meterd.upload.routes.settings import Proxy, RouteSettings
+from meterd.yamlfile import checked_url
+
+PLACEHOLDER_CONTRACT = "YOUR-CONTRACT-ID"
+
+_LICENCE_TYPES = (
+    "DEMO",
+    "EVALUATION",
+    "STARTUP",
+    "NON-PRODUCTION-LIMITED",
+    "NON-PRODUCTION-FULL",
+    "PRODUCTION",
+    "HOT-STANDBY",
+)
+_PROXY_FIELDS = ("proxy_host", "proxy_port", "proxy_user", "proxy_password")
+_CHILDREN = {
+    "license": ("edition", "enterprise_edition_details", "audit_logs"),
+    "enterprise_edition_details": (
+        "license_type",
+        "contract_id",
+        "license_validation",
+        "online_password",
+        "file_path",
+    ),
+    "audit_logs": ("path", "automatic_upload"),
+    "proxy": ("http_proxy", "socks_proxy", "pac_files", "proxy_autodiscovery", "network_interface"),
+    "http_proxy": (*_PROXY_FIELDS, "proxy_scheme"),
+    "socks_proxy": (*_PROXY_FIELDS, "proxy_version"),
+    "pac_files": ("file_url", "file_path"),
+}
+_KNOWN = {"env_prefix", *_CHILDREN, *(name for names in _CHILDREN.values() for name in names)}
+# The model's own elements that resemble ours.
+_NOT_OURS = {"community_edition_details", "automatic_update_check"}
+_MAX_MISSPELLING_CHECKS = 500
+
+
+class Validation(StrEnum):
+    DEMO = "DEMO"
+    FILE = "FILE"
+    ONLINE = "ONLINE"
+
+
+@dataclass(frozen=True)
+class Edition:
+    contract: str
+    validation: Validation
+    licence_type: str
+    online_password: Secret | None
+    licence_files: tuple[Path, ...]
+    audit_folder: Path
+    automatic_upload: bool
+    routes: RouteSettings
+    warnings: tuple[str, ...]
+
+
+def read_edition(path: Path) -> Edition:
+    root = read_xml(path)
+    _warn_of_strays(root)
+    licence_type = _licence_type(root.find("license_type"))
+    community = root.find("edition").choice(("COMMUNITY", "ENTERPRISE")) == "COMMUNITY"
+    demo = community or licence_type == "DEMO"
+    contract = _contract(root.find("contract_id"), demo=demo)
+    if demo or contract.upper() == "DEMO":
+        validation = Validation.DEMO
+    else:
+        validation = Validation(root.find("license_validation").choice(Validation) or "FILE")
+    return Edition(
+        contract=contract,
+        validation=validation,
+        licence_type=licence_type or ("DEMO" if validation is Validation.DEMO else "PRODUCTION"),
+        online_password=_online_password(root.find("online_password"), validation),
+        licence_files=_licence_files(root),
+        audit_folder=_audit_folder(root),
+        automatic_upload=root.find("automatic_upload").boolean(default=True),
+        routes=_routes(root),
+        warnings=tuple(dict.fromkeys(root.document.warnings)),
+    )
+
+
+def _licence_type(element: Element) -> str | None:
+    if (text := element.text()) is None:
+        return None
+    if text.upper() not in _LICENCE_TYPES:
+        element.warn(f'is "{printable(text)}"; expected one of {", ".join(_LICENCE_TYPES)}')
+    return printable(text.upper())
+
+
+def _contract(element: Element, *, demo: bool) -> str:
+    contract = element.text() or ("DEMO" if demo else None)
+    if contract is None:
+        # A misspelt name or an undefined variable is the likely reason.
+        hints = [warning for warning in element.document.warnings if "<contract_id>" in warning]
+        element.fail(
+            "is not set; give the id on your contract, or DEMO"
+            + "".join(f" ({hint})" for hint in hints[:1])
+        )
+    if not is_contract_id(contract):
+        element.unexpected('1 to 128 printable ASCII characters, without "|"')
+    if contract == PLACEHOLDER_CONTRACT:
+        element.warn("is still the placeholder; give the id on your contract")
+    return contract
+
+
+def _online_password(element: Element, validation: Validation) -> Secret | None:
+    password = element.secret()
+    if password is None and validation is Validation.ONLINE:
+        element.warn("is not set; ONLINE validation needs the password that came with the contract")
+    return password
+
+
+def _licence_files(root: Element) -> tuple[Path, ...]:
+    homes = (root.name, "license", "enterprise_edition_details")
+    return tuple(
+        path
+        for parent in root.walk()
+        if parent.name in homes or any(child.name == "contract_id" for child in parent.children)
+        for child in parent.children
+        if child.name == "file_path" and (path := child.path())
+    )
+
+
+def _audit_folder(root: Element) -> Path:
+    audit_logs = root.find("audit_logs")
+    if audit_logs.content.strip():
+        audit_logs.fail("holds text of its own; put the folder in a <path> inside it")
+    element = audit_logs.find("path")
+    if re.match(r"[A-Za-z]:[\\/]", element.text() or ""):
+        element.unexpected("a folder of this machine, such as /var/log/meterd")
+    return element.path() or Path(os.path.realpath(root.document.path.parent / "../logs"))
+
+
+def _routes(root: Element) -> RouteSettings:
+    return RouteSettings(
+        proxies=tuple(
+            proxy
+            for element in root.walk()
+            if element.name in ("http_proxy", "socks_proxy") and (proxy := _proxy(element))
+        ),
+        pac_files=tuple(
+            location
+            for group in root.find_all("pac_files")
+            for element in group.children
+            if (location := _pac_file(element))
+        ),
+        autodiscovery=root.find("proxy_autodiscovery").boolean(default=False),
+        network_interface=root.find("network_interface").text(),
+    )
+
+
+def _proxy(element: Element) -> Proxy | None:
+    if element.content.strip():
+        element.fail("holds text of its own; put <proxy_host> and <proxy_port> inside it")
+    host, port = _host(element.find("proxy_host")), element.find("proxy_port").port()
+    user, password = element.find("proxy_user").text(), element.find("proxy_password").secret()
+    if host is None:
+        if port or user or password:
+            element.warn("has no <proxy_host>, so it is not used; set one")
+        return None
+    if port is None:
+        element.find("proxy_port").fail("is not set; give the proxy's port, such as 8080 or 1080")
+    if password and not user:
+        element.find("proxy_user").warn("is not set, so <proxy_password> is not used; set it")
+    if element.name == "http_proxy":
+        scheme = element.find("proxy_scheme").choice(("http", "https")) or "http"
+    else:
+        scheme = element.find("proxy_version").choice(("SOCKS4", "SOCKS4a", "SOCKS5")) or "SOCKS5"
+    return Proxy(scheme.lower(), host, port, user, password)
+
+
+def _host(element: Element) -> str | None:
+    if (text := element.text()) is None:
+        return None
+    try:
+        return str(ipaddress.ip_address(text.removeprefix("[").removesuffix("]")))
+    except ValueError:
+        pass
+    try:
+        if re.fullmatch(rb"[\w.-]{1,254}", text.encode("idna")):
+            return text
+    except UnicodeError:
+        pass
+    expected = "only a host name or an IP address; scheme, port and user have their own elements"
+    if "@" in text:
+        element.fail(f"holds a user name or password; expected {expected}")
+    element.unexpected(expected)
+
+
+def _pac_file(element: Element) -> str | Path | None:
+    if element.name == "file_path":
+        return element.path()
+    if element.name != "file_url" or (url := element.text()) is None:
+        return None
+    try:
+        return checked_url(url)
+    except ValueError as error:
+        element.fail(f"{error}, or a <file_path>")
+
+
+def _warn_of_strays(root: Element) -> None:
+    """Of elements that were probably meant for us, but that we would pass over."""
+    pairs = [
+        (parent, child)
+        for parent in root.walk()
+        if parent is root or parent.name in _CHILDREN or _KNOWN & {c.name for c in parent.children}
+        for child in parent.children
+        if child.name not in _NOT_OURS
+    ]
+    for parent, child in pairs[:_MAX_MISSPELLING_CHECKS]:
+        if child.name not in _KNOWN:
+            siblings = _CHILDREN.get(parent.name, ())
+            close = difflib.get_close_matches(child.name, siblings, n=1, cutoff=0.7)
+            for name in close or difflib.get_close_matches(child.name, _KNOWN, n=1, cutoff=0.8):
+                child.warn(f"is not a setting; did you mean <{name}>?")
+        elif (homes := _homes_missed(parent, child)) and child.content.strip():
+            child.warn(f"is not used here; move it into {homes}")
+
+
+def _homes_missed(parent: Element, child: Element) -> str | None:
+    if child.name not in {"path", "file_url", *_CHILDREN["http_proxy"], "proxy_version"}:
+        return None
+    homes = [home for home, names in _CHILDREN.items() if child.name in names]
+    return None if parent.name in homes else " or ".join(f"<{home}>" for home in homes)
