@@ -1,0 +1,104 @@
+"""What `verify` and `report` share: their arguments, and reading the files with a progress bar."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, TypeVar
+
+import click
+
+from meterd.keyfiles import read_public_keys
+from meterd.usage.account import Account, Discard, Unreadable
+from meterd.usage.checking import Keyring
+from meterd.usage.reading import Block, read_blocks
+from meterd.usage.unpacking import seekable_copy
+
+F = TypeVar("F", bound=Callable[..., None])
+
+_STDIN = Path("-")
+
+
+def audit_file_arguments(command: F) -> F:
+    """Adds the parameters `keys`, `contract` and `files`."""
+    for decorate in (
+        click.argument(
+            "files",
+            nargs=-1,
+            required=True,
+            metavar="FILE...",
+            type=click.Path(exists=True, dir_okay=False, allow_dash=True, path_type=Path),
+        ),
+        click.option("--contract", metavar="ID", help="Discard the lines of any other contract."),
+        click.option(
+            "--key",
+            "keys",
+            multiple=True,
+            required=True,
+            metavar="PUB",
+            type=click.Path(path_type=Path),
+            help="A server's rsa_public_key.txt. Repeat it for servers with different keys.",
+        ),
+    ):
+        command = decorate(command)
+    return command
+
+
+def read_keyring(paths: Sequence[Path], contract: str | None) -> Keyring:
+    keys = dict.fromkeys(key for path in paths for key in read_public_keys(path))
+    return Keyring(tuple(keys), contract)
+
+
+@contextmanager
+def reading(files: Sequence[Path]) -> Iterator[tuple[Iterator[Block], Account]]:
+    """The files' blocks, and an account that names each discarded line on stderr."""
+    with _progress(sum(path.stat().st_size for path in files if path.is_file())) as advance:
+        account = Account(listener=_tell)
+        yield _blocks(files, account, advance), account
+
+
+def summary(account: Account) -> str:
+    total = account.total
+    text = f"{total.valid:,} valid, {total.duplicate:,} duplicate, {total.invalid:,} invalid"
+    if total.discarded:
+        text += f" ({', '.join(f'{n:,} {why}' for why, n in total.discarded.most_common())})"
+    if count := len(account.unreadable):
+        text += f"; {count:,} {'file' if count == 1 else 'files'} could not be read in full"
+    return text
+
+
+def _tell(event: Discard | Unreadable) -> None:
+    # The progress bar replaces sys.stderr, so as to stay below what is printed.
+    print(event, file=sys.stderr)
+
+
+def _blocks(
+    files: Sequence[Path], account: Account, advance: Callable[[int], None]
+) -> Iterator[Block]:
+    done = 0
+    for path in files:
+        with ExitStack() as stack:
+            file: IO[bytes] = (
+                sys.stdin.buffer if path == _STDIN else stack.enter_context(path.open("rb"))
+            )
+            if not file.seekable():
+                file = stack.enter_context(seekable_copy(file))
+            for block in read_blocks(file, "stdin" if path == _STDIN else str(path), account):
+                advance(done + file.tell())
+                yield block
+            done += os.fstat(file.fileno()).st_size
+
+
+@contextmanager
+def _progress(total: int) -> Iterator[Callable[[int], None]]:
+    if not sys.stderr.isatty():
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True, soft_wrap=True)
+    with Progress(console=console, transient=True, redirect_stdout=False) as progress:
+        task = progress.add_task("Checking lines", total=total or None)
+        yield lambda done: progress.update(task, completed=done)

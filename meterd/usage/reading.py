@@ -1,0 +1,64 @@
+"""Reads a file that somebody sent into numbered candidate lines."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from meterd.text import printable
+from meterd.usage.account import Account
+from meterd.usage.decoding import candidates_in, whole_rows
+from meterd.usage.unpacking import LimitError, Limits, unpack
+
+LIMITS = Limits()
+
+
+class Candidate(NamedTuple):
+    """A line that is not blank, without padding. `file` is like `march.zip/a/audit_log.txt`."""
+
+    file: str
+    number: int
+    text: str
+
+
+class Block(NamedTuple):
+    """About a thousand rows of one file, from row `first`: a piece of work for another process."""
+
+    file: str
+    first: int
+    rows: str
+
+    def candidates(self) -> Iterator[Candidate]:
+        for number, row in enumerate(self.rows.split("\n"), self.first):
+            for text in candidates_in(row):
+                yield Candidate(self.file, number, text)
+
+
+def read_blocks(
+    source: Path | IO[bytes], name: str, account: Account, limits: Limits = LIMITS
+) -> Iterator[Block]:
+    """`source` must be seekable. What cannot be read is named in `account.unreadable`.
+
+    A file that is past a limit yields nothing. A damaged one yields what can still be read.
+    """
+    name = printable(name, 1000)
+    try:
+        with ExitStack() as stack:
+            file = stack.enter_context(source.open("rb")) if isinstance(source, Path) else source
+            for leaf in unpack(file, name, limits, account.cannot_read):
+                first = 1
+                for rows in whole_rows(leaf.chunks):
+                    yield Block(leaf.name, first, rows)
+                    first += rows.count("\n") + 1
+    except LimitError as error:
+        account.cannot_read(name, str(error))
+    except OSError as error:
+        account.cannot_read(name, f"cannot read it: {error.strerror or error}")
+
+
+def read_candidates(
+    source: Path | IO[bytes], name: str, account: Account, limits: Limits = LIMITS
+) -> Iterator[Candidate]:
+    """As `read_blocks`, a line at a time."""
+    for block in read_blocks(source, name, account, limits):
+        yield from block.candidates()

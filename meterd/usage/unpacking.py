@@ -1,0 +1,235 @@
+"""Opens gzip, zip and tar files, one inside another, within limits.
+
+Content decides what a file is, not its name. An inner archive goes to a temporary file that has no
+name, and nothing else is written.
+"""
+
+import gzip
+import io
+import shutil
+import struct
+import tarfile
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+from typing import IO, NamedTuple, cast
+
+from meterd.durable import storage_errors
+from meterd.errors import FormatError
+from meterd.text import marked_encoding, printable
+
+CHUNK_BYTES = 1 << 18
+
+_INDEX_BYTES = 4 << 20
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06", b"PK\x07\x08")
+# What macOS adds to an archive unasked: AppleDouble and .DS_Store files.
+_FINDER = (b"\x00\x05\x16\x07", b"\x00\x00\x00\x01Bud1")
+_FOREIGN = {
+    b"7z\xbc\xaf\x27\x1c": "a 7z archive",
+    b"Rar!\x1a\x07": "a RAR archive",
+    b"\xfd7zXZ\x00": "an xz file",
+    b"\x28\xb5\x2f\xfd": "a Zstandard file",
+    b"BZh91AY&SY": "a bzip2 file",
+    b"%PDF-": "a PDF document",
+}
+# The standard library reports a damaged archive in all of these ways.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    zlib.error,
+    struct.error,
+    EOFError,
+    IndexError,
+    OSError,
+    OverflowError,
+    RuntimeError,
+    ValueError,
+)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """For one file as it was given, with all that is packed in it."""
+
+    unpacked_bytes: int = 1 << 30
+    unpacked_lines: int = 10_000_000
+    depth: int = 8
+    members: int = 10_000
+
+
+class LimitError(FormatError):
+    def __init__(self, excess: str) -> None:
+        super().__init__(f"refused, as it {excess}; unpack it, or split it into smaller archives")
+
+
+class Leaf(NamedTuple):
+    """A file that is no archive. Use up `chunks` before asking for the next one."""
+
+    name: str
+    chunks: Iterator[bytes]
+
+
+def unpack(
+    file: IO[bytes], name: str, limits: Limits, unreadable: Callable[[str, str], None]
+) -> Iterator[Leaf]:
+    """Raises LimitError before the first leaf. Tells `unreadable` the name and cause of damage."""
+    start = file.tell()
+    if _kind(file.read(CHUNK_BYTES), name):
+        # Inflating costs far less than checking lines, so a dry run makes every refusal quick.
+        file.seek(start)
+        lines = 0
+        for leaf in _Walk(limits, lambda name, cause: None).given(file, name):
+            for chunk in leaf.chunks:
+                lines += max(chunk.count(b"\n"), chunk.count(b"\r"))
+                if lines > limits.unpacked_lines:
+                    raise LimitError(f"unpacks to more than {limits.unpacked_lines:,} lines")
+    file.seek(start)
+    yield from _Walk(limits, unreadable).given(file, name)
+
+
+def _kind(head: bytes, name: str) -> str | None:
+    if head.startswith(b"\x1f\x8b"):
+        return "gzip"
+    if head.startswith(_ZIP):
+        return "zip"
+    if head[257:263] in (b"ustar\0", b"ustar "):
+        return "tar"
+    if name.lower().endswith(".zip") and b"\0" in head and not marked_encoding(head):
+        return "zip"  # Its beginning is damaged, or is a program that extracts it.
+    return None
+
+
+class _SmallReads:
+    """zipfile and tarfile read an index in one piece, however large it claims to be."""
+
+    def __init__(self, file: IO[bytes], members: int) -> None:
+        self._file = file
+        self._members = members
+        self.seek, self.tell, self.seekable = file.seek, file.tell, file.seekable
+
+    def read(self, size: int = -1) -> bytes:
+        data = self._file.read(size if 0 <= size <= _INDEX_BYTES else _INDEX_BYTES + 1)
+        if len(data) > _INDEX_BYTES:
+            raise LimitError(f"has an index too large for {self._members:,} members")
+        return data
+
+
+class _Walk:
+    def __init__(self, limits: Limits, unreadable: Callable[[str, str], None]) -> None:
+        self._limits = limits
+        self._unreadable = unreadable
+        self._bytes = 0
+        self._members = 0
+
+    def given(self, file: IO[bytes], name: str) -> Iterator[Leaf]:
+        return self._visit(iter(partial(file.read, CHUNK_BYTES), b""), name, 0, file)
+
+    def _visit(
+        self, chunks: Iterator[bytes], name: str, depth: int, whole: IO[bytes] | None = None
+    ) -> Iterator[Leaf]:
+        head = next(chunks, b"")
+        chunks = chain([head], chunks)
+        kind = _kind(head, name)
+        if kind is None:
+            if foreign := next((v for k, v in _FOREIGN.items() if head.startswith(k)), None):
+                self._unreadable(name, f"is {foreign}; send the audit log as text, gzip or zip")
+            elif not (depth and head.startswith(_FINDER)):
+                yield Leaf(name, chunks)
+            return
+        if depth == self._limits.depth:
+            raise LimitError(f"has archives nested more than {depth} deep")
+        if whole is not None:
+            whole.seek(-len(head), io.SEEK_CUR)
+            yield from self._archive(kind, whole, name, depth + 1)
+            return
+        with tempfile.SpooledTemporaryFile(1 << 20) as copy:
+            with storage_errors(f"unpack {name} to a temporary file"):
+                for chunk in chunks:
+                    copy.write(chunk)
+                copy.seek(0)
+            yield from self._archive(kind, copy, name, depth + 1)
+
+    def _archive(self, kind: str, file: IO[bytes], name: str, depth: int) -> Iterator[Leaf]:
+        file = cast(IO[bytes], _SmallReads(file, self._limits.members))
+        members = {"gzip": self._gzip, "zip": self._zip, "tar": self._tar}[kind]
+        try:
+            for member, opener in members(file, name):
+                yield from self._visit(self._inflate(opener, member, kind), member, depth)
+        except _DAMAGE:
+            self._damaged(name, kind)
+
+    def _gzip(self, file: IO[bytes], name: str) -> Iterator[tuple[str, Callable[[], object]]]:
+        self._count(members=1)
+        yield name, partial(gzip.GzipFile, fileobj=file, mode="rb")
+
+    def _zip(self, file: IO[bytes], name: str) -> Iterator[tuple[str, Callable[[], object]]]:
+        with zipfile.ZipFile(file) as archive:
+            entries = archive.infolist()
+            self._count(members=len(entries))
+            self._expect(sum(entry.file_size for entry in entries))
+            for entry in entries:
+                member = f"{name}/{printable(entry.filename)}"
+                if entry.filename.endswith("/") and not entry.file_size:
+                    continue
+                if entry.flag_bits & 1:
+                    self._unreadable(member, "is in an encrypted zip; zip it without a password")
+                elif entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                    # zipfile inflates the other methods with no bound on memory.
+                    self._unreadable(member, "is zipped by an unusual method; zip it with Deflate")
+                else:
+                    yield member, partial(archive.open, entry)
+
+    def _tar(self, file: IO[bytes], name: str) -> Iterator[tuple[str, Callable[[], object]]]:
+        with tarfile.open(fileobj=file, mode="r:") as archive:
+            while entry := archive.next():
+                archive.members.clear()  # type: ignore[attr-defined]  # Names may be huge.
+                self._count(members=1)
+                if entry.isfile():
+                    self._expect(entry.size)
+                    yield f"{name}/{printable(entry.name)}", partial(archive.extractfile, entry)
+            # tarfile takes a damaged header for the end, which is really a block of zeros.
+            file.seek(archive.offset)
+            if file.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+                raise EOFError
+
+    def _inflate(self, opener: Callable[[], object], name: str, kind: str) -> Iterator[bytes]:
+        """Whole chunks, and at last whatever came before the end or the damage."""
+        chunk = b""
+        try:
+            with cast(io.BufferedIOBase, opener()) as member:
+                while piece := member.read1(CHUNK_BYTES - len(chunk)):
+                    self._count(size=len(piece))
+                    chunk += piece
+                    if len(chunk) == CHUNK_BYTES:
+                        yield chunk
+                        chunk = b""
+        except _DAMAGE:
+            self._damaged(name, kind)
+        if chunk:
+            yield chunk
+
+    def _damaged(self, name: str, kind: str) -> None:
+        self._unreadable(name, f"damaged or incomplete {kind} file; pack it and send it again")
+
+    def _count(self, *, size: int = 0, members: int = 0) -> None:
+        self._expect(size)
+        self._bytes += size
+        self._members += members
+        if self._members > self._limits.members:
+            raise LimitError(f"has more than {self._limits.members:,} members")
+
+    def _expect(self, size: int) -> None:
+        if self._bytes + size > self._limits.unpacked_bytes:
+            raise LimitError(f"unpacks to more than {self._limits.unpacked_bytes / 2**20:,g} MiB")
+
+
+def seekable_copy(file: IO[bytes]) -> IO[bytes]:
+    """What is left in a pipe, as a temporary file."""
+    copy = tempfile.TemporaryFile()  # noqa: SIM115
+    shutil.copyfileobj(file, copy)
+    copy.seek(0)
+    return copy
