@@ -1,0 +1,24 @@
+"""Warnings about messages from outside, at a rate that cannot flood the log."""
+
+import logging
+
+from meterd.clock import Clock
+
+_QUIET_SECONDS = 600
+
+
+class Complaints:
+    def __init__(self, log: logging.Logger, clock: Clock) -> None:
+        self._log = log
+        self._clock = clock
+        self._quiet_until = clock.monotonic()
+        self._withheld = 0
+
+    def warn(self, text: str) -> None:
+        if self._clock.monotonic() < self._quiet_until:
+            self._withheld += 1
+            return
+        more = f" (and {self._withheld} more since the last warning)" if self._withheld else ""
+        self._log.warning("%s%s", text, more)
+        self._quiet_until = self._clock.monotonic() + _QUIET_SECONDS
+        self._withheld = 0

@@ -1,0 +1,11 @@
+"""The source `mqtt`: subscribes to what a broker says about its clients."""
+
+from meterd.sources.base import SourceSettings
+from meterd.yamlfile import Section
+
+
+def read_settings(section: Section) -> SourceSettings:
+    # Late, because the Mosquitto source wants only `connection` from this package.
+    from meterd.sources.mqtt.source import read_mqtt_settings
+
+    return read_mqtt_settings(section)

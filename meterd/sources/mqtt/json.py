@@ -1,0 +1,33 @@
+"""The dialect `json`: meterd's own event format, published by a hook in the broker."""
+
+from dataclasses import dataclass
+
+from meterd.errors import FormatError
+from meterd.sources.feed import Feed
+from meterd.sources.jsonevents import JsonEvents
+from meterd.sources.mqtt.connection import Message
+from meterd.sources.mqtt.dialect import Listening, read_topic
+from meterd.yamlfile import Section
+
+
+class JsonDialect(JsonEvents):
+    def read(self, message: Message) -> None:
+        if message.retained:
+            raise FormatError("it is retained, and so of unknown age")
+        self.take(message.payload)
+
+
+@dataclass(frozen=True)
+class JsonSettings:
+    topic: str
+
+    @property
+    def listening(self) -> Listening:
+        return Listening((self.topic,), "if clients came or went, check the hook and the ACL")
+
+    def open(self, feed: Feed, own: str) -> JsonDialect:
+        return JsonDialect(feed, own)
+
+
+def read_dialect(section: Section) -> JsonSettings:
+    return JsonSettings(read_topic(section, "meterd/events"))

@@ -1,0 +1,107 @@
+"""Joins a subscription to a dialect."""
+
+import asyncio
+import contextlib
+import logging
+from dataclasses import dataclass
+from importlib import import_module
+
+from meterd.clock import Clock
+from meterd.errors import FormatError
+from meterd.finding import Finding, Verdict
+from meterd.sources.base import Accuracy, Resume
+from meterd.sources.complaints import Complaints
+from meterd.sources.feed import Feed
+from meterd.sources.live import LiveSource
+from meterd.sources.mqtt.connection import Broker, Down, Message, Subscription, Up, read_broker
+from meterd.sources.mqtt.dialect import DialectSettings
+from meterd.text import printable
+from meterd.yamlfile import Section
+
+log = logging.getLogger(__name__)
+
+DIALECTS = ("json",)
+_CHECK_SECONDS = 2
+
+
+@dataclass(frozen=True)
+class MqttSettings:
+    broker: Broker
+    dialect: DialectSettings
+
+    def open(self, clock: Clock, resume: Resume | None) -> "MqttSource":
+        return MqttSource(self, clock)
+
+    async def check(self) -> list[Finding]:
+        clock, listening = Clock(), self.dialect.listening
+        subscription = Subscription(self.broker, listening.topics, clock)
+        dialect = self.dialect.open(Feed(clock), subscription.client_id)
+        async with contextlib.aclosing(subscription.notices()) as notices:
+            if isinstance(notice := await anext(notices), Down):
+                return [Finding(Verdict.FAILED, "broker", notice.reason)]
+            dialect.begin()
+            verdict, detail = Verdict.WARNING, f"none in {_CHECK_SECONDS}s; {listening.advice}"
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_CHECK_SECONDS):
+                    notice = await anext(notices)
+        if isinstance(notice, Down):
+            return [Finding(Verdict.FAILED, "broker", notice.reason)]
+        if isinstance(notice, Message):
+            try:
+                dialect.read(notice)
+                verdict, detail = Verdict.OK, f"arriving on {printable(notice.topic)}"
+            except FormatError as error:
+                detail = _ignored(notice, error)
+        return [
+            Finding(Verdict.OK, "broker", f"subscribed at {self.broker.url}"),
+            Finding(verdict, "broker's messages", detail),
+        ]
+
+
+def read_mqtt_settings(section: Section) -> MqttSettings:
+    broker = read_broker(section, "url") or section.missing(
+        "url", "give the broker's address, such as mqtt://127.0.0.1:1883"
+    )
+    name = section.choice("dialect", DIALECTS, "json")
+    return MqttSettings(broker, import_module(f"meterd.sources.mqtt.{name}").read_dialect(section))
+
+
+class MqttSource(LiveSource):
+    def __init__(self, settings: MqttSettings, clock: Clock) -> None:
+        super().__init__(clock)
+        topics = settings.dialect.listening.topics
+        self._subscription = Subscription(settings.broker, topics, clock)
+        self._dialect = settings.dialect.open(self._feed, self._subscription.client_id)
+        self._complaints = Complaints(log, clock)
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return self._dialect.accuracy
+
+    async def _watch(self) -> None:
+        async with contextlib.aclosing(self._subscription.notices()) as notices:
+            async for notice in notices:
+                if isinstance(notice, Up):
+                    self._dialect.begin()
+                elif isinstance(notice, Down):
+                    self._lose_sight(notice.reason)
+                else:
+                    self._read(notice)
+
+    def _read(self, message: Message) -> None:
+        try:
+            self._dialect.read(message)
+        except FormatError as error:
+            self._complaints.warn(_ignored(message, error))
+
+    def _lose_sight(self, reason: str) -> None:
+        self._dialect.lose(reason)
+
+    def _settle(self) -> float:
+        self._dialect.settle()
+        return self._clock.now()
+
+
+def _ignored(message: Message, error: FormatError) -> str:
+    topic = printable(message.topic)
+    return f"ignored a message on {topic}: {error}; check the dialect, and who publishes there"

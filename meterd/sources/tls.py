@@ -1,0 +1,66 @@
+"""The TLS settings that all network sources share, and their failures in plain words."""
+
+import os
+import socket
+import ssl
+from pathlib import Path
+
+from meterd.errors import ConfigError
+from meterd.text import printable, read_text
+from meterd.yamlfile import Section
+
+_KEYS = ("ca_file", "cert_file", "key_file")
+
+
+def read_tls(section: Section, url: str, secure_scheme: str) -> ssl.SSLContext | None:
+    """None for a plain URL. The server's name and certificate are always checked."""
+    paths = {key: path for key in _KEYS if (path := section.path(key))}
+    if not url.lower().startswith(f"{secure_scheme}:"):
+        for key in paths:
+            section.fail(key, f"has no effect without TLS; use {secure_scheme}:// or remove it")
+        return None
+    texts = {key: _read_pem(section, key, path) for key, path in paths.items()}
+    try:
+        context = ssl.create_default_context(cadata=texts.get("ca_file"))
+    except ssl.SSLError:
+        section.fail("ca_file", "holds no usable certificate; give the CA's, in PEM form")
+    if "cert_file" in paths:
+        try:
+            # Without a password, OpenSSL would ask for one on the terminal.
+            context.load_cert_chain(paths["cert_file"], paths.get("key_file"), password="")
+        except OSError:
+            section.fail(
+                "cert_file",
+                "and key_file are not a certificate and its key; "
+                "give both in PEM form, the key without a passphrase",
+            )
+    elif "key_file" in paths:
+        section.missing("cert_file", "key_file needs the certificate that goes with it")
+    return context
+
+
+def _read_pem(section: Section, key: str, path: Path) -> str:
+    try:
+        text = read_text(path)
+    except ConfigError as error:
+        section.fail(key, f"cannot be read: {error}")
+    if "-----BEGIN" not in text:
+        section.fail(key, "is not in PEM form; convert it with openssl")
+    # Bundles carry comments in any script, which the ssl module refuses.
+    return text.encode("ascii", "ignore").decode()
+
+
+def explain(error: BaseException) -> str:
+    """Why a connection failed, and how to mend it."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        cause = printable(error.verify_message).rstrip(".")
+        return f"its certificate is not trusted ({cause}); check ca_file and the host name"
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed ({error.reason or 'closed'}); check the port and cert_file"
+    if isinstance(error, socket.gaierror):
+        return "the host name is unknown; check the URL"
+    if isinstance(error, TimeoutError):
+        return "no answer in time; check the URL and that the broker is running"
+    if isinstance(error, OSError) and error.errno:
+        return f"{os.strerror(error.errno).lower()}; check the URL and that the broker is running"
+    return "the connection broke off; check the port, and whether it wants TLS"
