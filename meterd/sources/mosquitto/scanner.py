@@ -1,0 +1,61 @@
+"""Feeds blocks of the log file to the reader, passing quickly over what changes nothing.
+
+Nearly all of a busy debug log is traffic between clients that already count. A run of such lines
+is matched as a whole, and only read one by one if it names a client that does not count yet.
+"""
+
+import re
+
+from meterd.sources.mosquitto.reader import LogReader
+from meterd.sources.mosquitto.roster import ACTIVE
+from meterd.sources.mosquitto.stamps import Stamps
+
+_TRAFFIC = ("Received PUB", "Sending PUB", "Received PING", "Sending PING")
+_PUBLISHERS = re.compile(r"Received PUBLISH from (.*) \(d|Received PUBLISH from ")
+_RECIPIENTS = re.compile(r"Sending PUBLISH to (.*) \(d|Sending PUBLISH to ")
+_PINGERS = re.compile(r"Received PINGREQ from (.*)")
+_RUN = re.compile(r"(?:(?:Received P|Sending P).*\n)++")
+_STAMPED_RUN = re.compile(
+    r"(.*?: )(?:Received P|Sending P).*\n(?:\1(?:Received P|Sending P).*\n)*+"
+)
+
+
+class Scanner:
+    def __init__(self, reader: LogReader, stamps: Stamps) -> None:
+        self._reader = reader
+        self._stamps = stamps
+
+    def scan(self, block: bytes, untimed: float) -> None:
+        """Reads whole lines. Those without a readable timestamp get the time `untimed`."""
+        text = block.decode("latin-1")
+        if "\r" in text or "\0" in text:  # From Windows, and from a power cut.
+            text = text.replace("\r", "").replace("\0", "")
+        reader, stamps = self._reader, self._stamps
+        start = slow_until = 0
+        while end := text.find("\n", start) + 1:
+            line = text[start : end - 1]
+            if (message := stamps.split(line)) is not None:
+                at = stamps.time or untimed
+                known = reader.read(at, message)
+                if not known and stamps.time is None and stamps.restyle(line):
+                    continue
+                if end > slow_until and message.startswith(_TRAFFIC) and reader.is_plain:
+                    slow_until = self._end_of_run(text, start, end)
+                    if slow_until > end and self._changes_nothing(text, end, slow_until):
+                        end = slow_until
+            start = end
+
+    def _end_of_run(self, text: str, start: int, end: int) -> int:
+        prefix = self._stamps.prefix
+        run = (_STAMPED_RUN if prefix else _RUN).match(text, start)
+        return run.end() if run and (not prefix or run[1] == prefix) else end
+
+    def _changes_nothing(self, text: str, start: int, end: int) -> bool:
+        marks = self._reader.clients.roster.marks
+        own = self._reader.clients.roster.own
+        requesting = set(_PUBLISHERS.findall(text, start, end))
+        if not self._reader.evidence.complete:
+            requesting.update(_RECIPIENTS.findall(text, start, end))
+            if not all(name in marks or name in own for name in _PINGERS.findall(text, start, end)):
+                return False
+        return all(marks.get(name, 0) & ACTIVE or name in own for name in requesting)
