@@ -1,0 +1,1 @@
+"""The pending and history files, kept whole through any crash."""

@@ -1,0 +1,106 @@
+"""The audit folder: the name of each file in it, and how lines and state are read from them."""
+
+import json
+import logging
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from itertools import islice
+from pathlib import Path
+from typing import Any, TypeVar
+
+from meterd.durable import Disk
+from meterd.errors import ConfigError, FormatError
+from meterd.formats.line import Line, LineError, parse_line
+from meterd.formats.messages import join_lines
+from meterd.text import marked_encoding
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+STATE_VERSION = 1
+_LONGEST_PIECE = 1 << 16
+_MARK = re.compile(b"^(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff)+")
+
+
+class Folder:
+    def __init__(self, path: Path, disk: Disk | None = None) -> None:
+        self.disk = disk or Disk()
+        self.path = path
+        self.pending = path / "audit_log.txt"
+        self.history = path / "audit_log.history.txt"
+        self.receipts = path / "receipts.txt"
+        self.public_key = path / "rsa_public_key.txt"
+        self.state = path / "state"
+
+    def lock(self, name: str, *, wait: bool = True) -> AbstractContextManager[None]:
+        """Taken in this order, against deadlock: daemon, upload, history, pending, progress."""
+        return self.disk.lock(self.state / f"{name}.lock", wait=wait)
+
+    def lines(self, path: Path, offset: int = 0) -> Iterator[str]:
+        """A file's non-blank lines without padding, whatever an editor did to it.
+
+        Audit lines are ASCII, so dropping zero bytes reads them from UTF-16 as well. Text that
+        runs on without a line ending comes in pieces, which keeps memory bounded.
+        """
+        rest = b""
+        for chunk in self.disk.chunks(path, offset):
+            *whole, rest = (rest + chunk.replace(b"\0", b"")).replace(b"\r", b"\n").split(b"\n")
+            if len(rest) > _LONGEST_PIECE:
+                whole, rest = [*whole, rest], b""
+            yield from _cleaned(whole)
+        yield from _cleaned([rest])
+
+    def rewrite(self, path: Path, lines: Iterable[str]) -> None:
+        remaining = iter(lines)
+        self.disk.replace(path, iter(lambda: join_lines(islice(remaining, 4000)), b""))
+
+    def unfinished_tail(self, path: Path) -> bytes:
+        """What follows the last line ending: nothing, after any complete write of ours."""
+        size = self.disk.size(path) or 0
+        if self.disk.read(path, max(0, size - 1)) in (b"", b"\n"):
+            return b""
+        return self.disk.read(path, max(0, size - _LONGEST_PIECE)).rpartition(b"\n")[2]
+
+    def make_appendable(self, path: Path) -> None:
+        """Sees to it that a line added to the file stands alone and in the file's encoding."""
+        if marked_encoding(self.disk.read(path, 0, 4)) not in (None, "utf-8"):
+            self.rewrite(path, self.lines(path))
+        elif self.unfinished_tail(path):
+            self.disk.append(path, b"\n")
+
+    def write_state(self, name: str, fields: Mapping[str, object]) -> None:
+        text = json.dumps({"version": STATE_VERSION, **fields}, separators=(",", ":"))
+        self.disk.replace(self.state / f"{name}.json", text.encode() + b"\n")
+
+    def read_state(self, name: str, build: Callable[[dict[str, Any]], T]) -> T | None:
+        """None if the file is absent or damaged: each user of state can start afresh."""
+        path = self.state / f"{name}.json"
+        if self.disk.size(path) is None:
+            return None
+        try:
+            fields = json.loads(self.disk.read(path))
+            version = fields.pop("version")
+            if version > STATE_VERSION:
+                raise ConfigError(f"{path} is of version {version}, from a later meterd; upgrade")
+            return build(fields)
+        except (ValueError, LookupError, TypeError, AttributeError, FormatError):
+            log.warning("%s is damaged, so it is ignored", path)
+            return None
+
+    def remove_state(self, name: str) -> None:
+        self.disk.remove(self.state / f"{name}.json")
+
+
+def _cleaned(lines: list[bytes]) -> Iterator[str]:
+    for line in lines:
+        if line := (line if line.isascii() else _MARK.sub(b"", line)).strip():
+            yield line.decode("latin-1")
+
+
+def well_formed(texts: Iterable[str]) -> Iterator[Line]:
+    for text in texts:
+        try:
+            yield parse_line(text)
+        except LineError:
+            continue

@@ -1,0 +1,148 @@
+"""What travels inside envelopes: batches of lines, holdings, and the online validation."""
+
+import base64
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from meterd.errors import FormatError
+from meterd.formats.fields import Fields, dump
+from meterd.formats.keys import PrivateKey, PublicKey, parse_public_keys
+from meterd.formats.line import Line, Stream
+from meterd.formats.rangeset import RangeSet
+
+MAX_FETCH_LINES = 2000
+
+Holdings = Mapping[Stream, RangeSet]
+"""Which counters of which streams somebody holds, or wants."""
+
+
+def join_lines(lines: Iterable[str]) -> bytes:
+    """Lines are Latin-1 here, so that even a damaged one keeps its exact bytes."""
+    return "".join(f"{line}\n" for line in lines).encode("latin-1")
+
+
+def split_lines(plaintext: bytes) -> list[str]:
+    return plaintext.decode("latin-1").removesuffix("\n").split("\n") if plaintext else []
+
+
+def holdings_of(lines: Iterable[Line]) -> Holdings:
+    runs: dict[Stream, list[tuple[int, int]]] = defaultdict(list)
+    for line in lines:
+        own = runs[line.stream]
+        if own and own[-1][1] + 1 == line.counter:
+            own[-1] = (own[-1][0], line.counter)
+        else:
+            own.append((line.counter, line.counter))
+    return {stream: RangeSet.spanning(own) for stream, own in runs.items()}
+
+
+def holds(holdings: Holdings, line: Line) -> bool:
+    return line.counter in holdings.get(line.stream, ())
+
+
+def merged(*many: Holdings) -> Holdings:
+    total: dict[Stream, RangeSet] = {}
+    for holdings in many:
+        for stream, counters in holdings.items():
+            total[stream] = total[stream] | counters if stream in total else counters
+    return total
+
+
+def without(holdings: Holdings, other: Holdings) -> Holdings:
+    rest = {s: counters - other.get(s, RangeSet()) for s, counters in holdings.items()}
+    return {stream: counters for stream, counters in rest.items() if counters}
+
+
+def dump_holdings(holdings: Holdings) -> list[dict[str, str]]:
+    return [{**s._asdict(), "counters": str(counters)} for s, counters in holdings.items()]
+
+
+def read_holdings(fields: Fields, name: str) -> Holdings:
+    return {
+        Stream(*(item.get(part, str) for part in Stream._fields)): RangeSet.parse(
+            item.get("counters", str)
+        )
+        for item in fields.objects(name)
+    }
+
+
+def encode_holdings(holdings: Holdings) -> bytes:
+    return dump({"streams": dump_holdings(holdings)}).encode()
+
+
+def decode_holdings(plaintext: bytes) -> Holdings:
+    return read_holdings(Fields.parse(plaintext, "a list of streams"), "streams")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Streams of the envelope's contract, by who wrote them. None stands for anybody."""
+
+    keys: tuple[str, ...] | None = None
+    mac: str | None = None
+
+
+@dataclass(frozen=True)
+class HoldingsQuery:
+    """ "I hold these. What do you hold of them, and of any others that came from `origin`?" """
+
+    streams: Holdings
+    origin: Origin | None = None
+
+    def encode(self) -> bytes:
+        origin = self.origin and {"keys": self.origin.keys, "mac": self.origin.mac}
+        return dump({"streams": dump_holdings(self.streams), "origin": origin}).encode()
+
+    @classmethod
+    def decode(cls, plaintext: bytes) -> "HoldingsQuery":
+        fields = Fields.parse(plaintext, "a holdings query")
+        origin = None
+        if (given := fields.optional("origin", dict)) is not None:
+            inner = Fields(given, "a holdings query")
+            keys = None if inner.optional("keys", list) is None else tuple(inner.many("keys", str))
+            origin = Origin(keys, inner.optional("mac", str))
+        return cls(read_holdings(fields, "streams"), origin)
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Asks for the licence, and enrols `key`.
+
+    The envelope's own key may be in a DEBUG log, so the password has a wrapping of its own: its
+    SHA-256 is encrypted for the receiver, with a label that ties it to this contract and this key.
+    """
+
+    key: PublicKey
+    proof: bytes
+
+    @classmethod
+    def prove(
+        cls, contract: str, password: str, key: PublicKey, receiver: PublicKey
+    ) -> "Validation":
+        return cls(key, receiver.wrap(password_digest(password), _label(contract, key)))
+
+    def digest(self, contract: str, receiver: PrivateKey) -> bytes:
+        return receiver.unwrap(self.proof, _label(contract, self.key))
+
+    def encode(self) -> bytes:
+        encoded = {"key": self.key.der, "proof": self.proof}
+        return dump({name: base64.b64encode(v).decode() for name, v in encoded.items()}).encode()
+
+    @classmethod
+    def decode(cls, plaintext: bytes) -> "Validation":
+        fields = Fields.parse(plaintext, "a validation")
+        try:
+            proof = base64.b64decode(fields.get("proof", str), validate=True)
+        except ValueError:
+            raise FormatError('not a validation: "proof" is malformed') from None
+        return cls(parse_public_keys(fields.get("key", str))[0], proof)
+
+
+def password_digest(password: str) -> bytes:
+    return hashlib.sha256(password.encode(errors="surrogateescape")).digest()
+
+
+def _label(contract: str, key: PublicKey) -> bytes:
+    return f"meterd validation\n{contract}\n{key.fingerprint}".encode()

@@ -1,0 +1,70 @@
+"""What the rest of meterd calls to put events on the trail."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+from meterd.clock import Clock
+from meterd.errors import MeterdError
+from meterd.trail.events import Context, Event, Kind, Point
+
+
+class Sink:
+    """Where events go. Any thread may call it; no method raises, or waits for a network."""
+
+    def write(self, event: Event) -> None:
+        raise NotImplementedError
+
+    def anchor(self) -> str | None:
+        """Where a sealed file stands, as at most 256 printable ASCII characters."""
+        return None
+
+    def cut(self) -> None:
+        """Ends the current chain, if it has one, and begins the next."""
+
+    def close(self) -> None:
+        pass
+
+
+class Trail:
+    """With no sinks, it records nothing."""
+
+    def __init__(self, sinks: Sequence[Sink] = (), clock: Clock | None = None) -> None:
+        self.sinks = list(sinks)
+        self._clock = clock or Clock()
+
+    @contextlib.contextmanager
+    def action(
+        self, kind: Kind, context: Context | None = None, /, **inputs: object
+    ) -> Iterator[dict[str, object]]:
+        """Records the input, then the exception or whatever was put into the dict it yields."""
+        context = context or Context()
+        outputs: dict[str, object] = {}
+        self.record(kind, Point.INPUT, context, **inputs)
+        try:
+            yield outputs
+        except BaseException as error:
+            # Only our own messages are known to hold no secret.
+            cause = str(error) if isinstance(error, MeterdError) else type(error).__name__
+            self.record(kind, Point.EXCEPTION, context, error=cause)
+            raise
+        self.record(kind, Point.OUTPUT, context, **outputs)
+
+    def record(
+        self, kind: Kind, point: Point, context: Context | None = None, /, **parameters: object
+    ) -> None:
+        """One record alone, for what happened rather than was done. None is left out."""
+        known = {name: str(value) for name, value in parameters.items() if value is not None}
+        event = Event(self._clock.now(), kind, point, context or Context(), known)
+        for sink in self.sinks:
+            sink.write(event)
+
+    def anchor(self) -> str | None:
+        return next(filter(None, (sink.anchor() for sink in self.sinks)), None)
+
+    def cut(self) -> None:
+        for sink in self.sinks:
+            sink.cut()
+
+    def close(self) -> None:
+        for sink in self.sinks:
+            sink.close()

@@ -1,0 +1,130 @@
+"""Makes two holders of lines agree, by exchanging range sets rather than lines.
+
+    "I hold 4-8. What do you hold?"     "1-6."
+    "Here are 7-8."                     a receipt
+    "Send me 1-3."                      the lines
+
+The caller is a site or a relay, and the other side never starts an exchange.
+"""
+
+import asyncio
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Protocol
+
+from meterd.errors import UploadError
+from meterd.formats.line import Line, LineError, parse_line
+from meterd.formats.messages import (
+    MAX_FETCH_LINES,
+    Holdings,
+    HoldingsQuery,
+    Origin,
+    holds,
+    merged,
+    without,
+)
+from meterd.upload.client import Client, Delivery
+
+_STREAMS_PER_QUERY = 2000
+_LINES_PER_UPLOAD = 1500
+
+
+class Holder(Protocol):
+    """The caller's own lines. Its methods may block: they are run in threads."""
+
+    def holdings(self) -> Holdings: ...
+
+    def unwanted(self) -> Holdings:
+        """What is not among the holdings, and yet is not to be fetched."""
+
+    def lines(self, wanted: Holdings) -> Iterator[str]: ...
+
+    def is_genuine(self, line: Line) -> bool: ...
+
+    def add(self, lines: Sequence[Line]) -> None: ...
+
+    def delivered(self, delivery: Delivery) -> None: ...
+
+
+@dataclass(frozen=True)
+class Reconciled:
+    """`confirmed` is what the receiver said it held, before any lines were sent."""
+
+    sent: int
+    rejected: int
+    fetched: int
+    confirmed: Holdings
+
+
+async def reconcile(client: Client, holder: Holder, origin: Origin) -> Reconciled:
+    ours = await asyncio.to_thread(holder.holdings)
+    theirs, offered = await _ask_holdings(client, ours, origin)
+
+    sent = rejected = 0
+    if lacking := without(offered, theirs):
+        lines, batch = holder.lines(lacking), list[str]()
+        while batch := batch or await asyncio.to_thread(_take, lines):
+            delivery = await client.upload_some(batch)
+            await asyncio.to_thread(holder.delivered, delivery)
+            rejected += len(delivery.receipt.rejected)
+            sent += len(delivery.lines) - len(delivery.receipt.rejected)
+            batch = batch[len(delivery.lines) :]
+
+    fetched = 0
+    wanted = without(theirs, merged(ours, await asyncio.to_thread(holder.unwanted)))
+    for portion in _portions(wanted):
+        texts = await client.fetch(portion)
+        await asyncio.to_thread(_accept, holder, texts, portion)
+        fetched += len(texts)
+    return Reconciled(sent, rejected, fetched, theirs)
+
+
+async def _ask_holdings(
+    client: Client, ours: Holdings, origin: Origin
+) -> tuple[Holdings, Holdings]:
+    """Their holdings, and ours less the streams of contracts that they won't discuss with us."""
+    streams = list(ours.items())
+    theirs: Holdings = {}
+    for start in range(0, len(streams) or 1, _STREAMS_PER_QUERY):
+        page = dict(streams[start : start + _STREAMS_PER_QUERY])
+        answer = await client.holdings(HoldingsQuery(page, origin if start == 0 else None))
+        theirs = merged(theirs, answer)
+    return theirs, {stream: counters for stream, counters in streams if stream in theirs}
+
+
+def _take(lines: Iterator[str]) -> list[str]:
+    return list(islice(lines, _LINES_PER_UPLOAD))
+
+
+def _portions(wanted: Holdings) -> Iterator[Holdings]:
+    portion, room = {}, MAX_FETCH_LINES
+    for stream, counters in wanted.items():
+        while counters:
+            portion[stream] = taken = counters.first(room)
+            counters -= taken
+            room -= len(taken)
+            if not room:
+                yield portion
+                portion, room = {}, MAX_FETCH_LINES
+    if portion:
+        yield portion
+
+
+def _accept(holder: Holder, texts: list[str], asked: Holdings) -> None:
+    try:
+        lines = [parse_line(text) for text in texts]
+    except LineError as error:
+        raise UploadError(f"the receiver sent back a line that is {error}") from None
+    for line in lines:
+        name = f"line {line.counter} of instance {line.instance}"
+        if not holds(asked, line):
+            raise UploadError(f"the receiver sent back {name}, which was not asked for")
+        if not holder.is_genuine(line):
+            raise UploadError(
+                f"the receiver sent back {name}, which none of our keys signed; "
+                "if an earlier key of ours did, add its public key"
+            )
+    if len({(line.stream, line.counter) for line in lines}) < sum(map(len, asked.values())):
+        raise UploadError("the receiver sent back fewer lines than it said it held")
+    holder.add(lines)

@@ -1,0 +1,188 @@
+"""A site's exchanges with its receiver, and what each does to the audit folder."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+
+from meterd.auditlog.folder import Folder, well_formed
+from meterd.auditlog.history import History
+from meterd.auditlog.pending import Pending
+from meterd.clock import Clock, format_duration
+from meterd.durable import storage_errors
+from meterd.errors import MeterdError, StorageError, UploadError
+from meterd.formats.keys import PublicKey
+from meterd.formats.licence import Licence
+from meterd.formats.line import Line
+from meterd.formats.messages import Holdings, Origin, holdings_of, merged
+from meterd.secret import Secret
+from meterd.text import printable
+from meterd.trail.events import Kind
+from meterd.trail.recorder import Trail
+from meterd.upload.client import Client, Delivery
+from meterd.upload.progress import read_progress, update_progress
+from meterd.upload.reconcile import Reconciled, reconcile
+
+log = logging.getLogger(__name__)
+
+MAX_SKEW = 60
+_BATCH_LINES = 4000
+_BATCH_BYTES = 1 << 20
+_PATIENCE = 300
+_REJECTIONS_LOGGED = 10
+
+
+@dataclass(frozen=True)
+class Uploaded:
+    """`lines` includes those that the receiver `rejected` as damaged."""
+
+    lines: int
+    rejected: int
+
+
+class Uploader:
+    """Several may work on one folder, in any processes: they take turns."""
+
+    def __init__(
+        self,
+        folder: Folder,
+        client: Client,
+        *,
+        keys: Sequence[PublicKey],
+        mac: str,
+        clock: Clock,
+        trail: Trail,
+        retention: timedelta | None = None,
+    ) -> None:
+        self._folder = folder
+        self._pending = Pending(folder)
+        self._history = History(folder)
+        self._client = client
+        self._keys = keys
+        self._mac = mac
+        self._clock = clock
+        self._trail = trail
+        self._retention = retention
+
+    async def upload(self) -> Uploaded:
+        """Sends what is pending, and moves each batch to the history file on its receipt."""
+        async with self._turn(Kind.UPLOAD, "upload_error") as outputs:
+            await asyncio.to_thread(self._history.recover)
+            sent, rejections = 0, list[str]()
+            # Lines that are written meanwhile must not keep a slow upload going for ever.
+            due = await asyncio.to_thread(self._pending.count)
+            while sent < due and (batch := await asyncio.to_thread(self._next_batch)):
+                delivery = await self._client.upload_some(batch)
+                await asyncio.to_thread(self._history.move, delivery.lines, delivery.signed)
+                sent += len(delivery.lines)
+                if rejected := _rejections(delivery):
+                    rejections += rejected
+                    await asyncio.to_thread(self._note_rejections, rejected)
+            self._warn_of_skew()
+            changes = {"skew": self._client.skew, "rejected_last_time": len(rejections)}
+            await self._update(last_upload=self._clock.now(), **(changes if sent else {}))
+            outputs.update(lines=sent, rejected=len(rejections))
+        return Uploaded(sent, len(rejections))
+
+    async def sync(self) -> Reconciled:
+        """Gives the receiver what it lacks of the history, takes what we lack, then prunes."""
+        async with self._turn(Kind.SYNC, "sync_error") as outputs:
+            origin = Origin(tuple(key.fingerprint for key in self._keys), self._mac)
+            result = await reconcile(self._client, _Site(self._folder, self._keys), origin)
+            outputs.update(sent=result.sent, rejected=result.rejected, fetched=result.fetched)
+            if self._retention:
+                before = self._clock.now() - self._retention.total_seconds()
+                outputs["pruned"] = await asyncio.to_thread(
+                    self._history.prune, before=before, confirmed=result.confirmed
+                )
+        return result
+
+    async def validate(self, password: Secret) -> Licence:
+        async with self._turn(Kind.LICENCE_VALIDATE, "validation_error") as outputs:
+            licence, signed = await self._client.validate(password)
+            await self._update(last_validation=self._clock.now(), online_licence=signed)
+            outputs.update(limit=licence.limit, expires=licence.expires)
+        return licence
+
+    @contextlib.asynccontextmanager
+    async def _turn(self, kind: Kind, error_field: str) -> AsyncIterator[dict[str, object]]:
+        with contextlib.ExitStack() as held, self._trail.action(kind) as outputs:
+            await self._wait_for_turn(held)
+            try:
+                yield outputs
+            except MeterdError as error:
+                with contextlib.suppress(StorageError):
+                    await self._update(**{error_field: str(error)})
+                raise
+            await self._update(**{error_field: None})
+
+    async def _wait_for_turn(self, held: contextlib.ExitStack) -> None:
+        deadline = self._clock.monotonic() + _PATIENCE
+        with storage_errors(f"use {self._folder.state}"):
+            while self._clock.monotonic() < deadline:
+                with contextlib.suppress(BlockingIOError):
+                    return held.enter_context(self._folder.lock("upload", wait=False))
+                await self._clock.sleep(0.2)
+        raise UploadError(f"another upload from {self._folder.path} is still going; try later")
+
+    async def _update(self, **changes: object) -> None:
+        await asyncio.to_thread(update_progress, self._folder, **changes)
+
+    def _next_batch(self) -> list[str]:
+        return self._pending.oldest(max_lines=_BATCH_LINES, max_bytes=_BATCH_BYTES)
+
+    def _note_rejections(self, rejections: list[str]) -> None:
+        for rejection in rejections[:_REJECTIONS_LOGGED]:
+            log.warning("the receiver rejected a line, which moves to history: %s", rejection)
+        total = read_progress(self._folder).rejected_in_all + len(rejections)
+        update_progress(self._folder, rejected_in_all=total, last_rejection=rejections[-1])
+
+    def _warn_of_skew(self) -> None:
+        if abs(self._client.skew or 0) > MAX_SKEW:
+            log.warning("%s", describe_skew(self._client.skew or 0))
+
+
+def describe_skew(skew: float) -> str:
+    side = "ahead of" if skew > 0 else "behind"
+    return (
+        f"this clock is {format_duration(skew)} {side} the receiver's; check time synchronisation"
+    )
+
+
+def _rejections(delivery: Delivery) -> list[str]:
+    numbered = dict(enumerate(delivery.lines, 1))
+    return [
+        f"{rejection.reason}: {printable(numbered.get(rejection.line, ''), 100)}"
+        for rejection in delivery.receipt.rejected
+    ]
+
+
+class _Site:
+    """The audit folder, as one side of a reconciliation."""
+
+    def __init__(self, folder: Folder, keys: Sequence[PublicKey]) -> None:
+        self._folder = folder
+        self._history = History(folder)
+        self._keys = keys
+
+    def holdings(self) -> Holdings:
+        return self._history.holdings()
+
+    def unwanted(self) -> Holdings:
+        with storage_errors(f"read {self._folder.pending}"):
+            pending = holdings_of(well_formed(self._folder.lines(self._folder.pending)))
+        return merged(pending, self._history.pruned())
+
+    def lines(self, wanted: Holdings) -> Iterator[str]:
+        return self._history.lines(wanted)
+
+    def is_genuine(self, line: Line) -> bool:
+        return line.signer(self._keys) is not None
+
+    def add(self, lines: Sequence[Line]) -> None:
+        self._history.restore([line.text for line in lines])
+
+    def delivered(self, delivery: Delivery) -> None:
+        self._history.keep_receipt(delivery.signed)
