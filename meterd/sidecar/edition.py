@@ -81,7 +81,7 @@ def read_edition(path: Path) -> Edition:
     if demo or contract.upper() == "DEMO":
         validation = Validation.DEMO
     else:
-        validation = Validation(root.find("license_validation").choice(Validation) or "FILE")
+        validation = Validation(root.find("license_validation").choice([*Validation]) or "FILE")
     return Edition(
         contract=contract,
         validation=validation,

@@ -1,69 +1,154 @@
-"""Tries each way out in turn, until one reaches the receiver."""
+"""Tries each way out in turn, until one reaches the receiver.
+
+The receiver marks every reply with a header. An answer without it is a proxy's error page or some
+other stranger's, so that route has not worked. The mark proves nothing: only a receipt does.
+
+aiohttp is imported at the first request, so that a sidecar which never uploads stays small.
+"""
 
 import asyncio
-import base64
-import ssl
-from collections.abc import Mapping
+import logging
+import time
+from collections.abc import AsyncGenerator, Mapping
+from contextlib import aclosing
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from meterd.errors import UploadError
-from meterd.text import printable
-from meterd.upload.routes.settings import Proxy, RouteSettings
-from meterd.upload.transport import MAX_REPLY_BYTES, Reply
+from meterd.finding import Finding, Verdict
+from meterd.upload.routes.route import RECEIVER_MARK, Failure, Route
+from meterd.upload.routes.settings import RouteSettings
+from meterd.upload.routes.wpad import Wpad
+from meterd.upload.transport import Reply
+
+if TYPE_CHECKING:
+    from meterd.upload.routes.attempt import Request
+
+# A backlog goes in many batches, and each would otherwise wait for the same dead proxy.
+REMEMBER_SECONDS = 300
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Worked:
+    url: str
+    route: Route
+    at: float
 
 
 class Router:
-    def __init__(self, settings: RouteSettings) -> None:
+    """A `Transport`. It holds no connection between calls, and needs no closing."""
+
+    def __init__(self, settings: RouteSettings, *, wpad: Wpad | None = None) -> None:
         self._settings = settings
+        self._wpad = wpad or Wpad()
+        self._worked: _Worked | None = None
 
     async def post(self, url: str, headers: Mapping[str, str], body: bytes) -> Reply:
-        import aiohttp
+        """The receiver's reply, or a stranger's if that is what the last route brought.
 
-        failures = []
-        status = None
-        for proxy in self._settings.proxies or (None,):
-            route = f"proxy {proxy.scheme}://{proxy.host}:{proxy.port}" if proxy else "direct"
-            try:
-                async with asyncio.timeout(self._settings.timeout.total_seconds()):
-                    reply = await self._send(proxy, route, url, dict(headers), body)
-            except (aiohttp.ClientError, OSError, ValueError) as error:
-                cause = "no answer in time" if isinstance(error, TimeoutError) else str(error)
-                failures.append(f"{route}: {printable(cause)}")
-                continue
-            if proxy is None or reply.status < 300 or "meterd-receiver" in reply.headers:
-                return reply
-            status = reply.status
-            failures.append(f"{route}: answered HTTP {status}")
-        raise UploadError("no route reached the receiver: " + "; ".join(failures), status=status)
+        The stranger's `route` also says what became of the other routes.
+        """
+        from meterd.upload.routes.attempt import Request
 
-    async def _send(
-        self, proxy: Proxy | None, route: str, url: str, headers: dict[str, str], body: bytes
-    ) -> Reply:
-        import aiohttp
+        request = Request("POST", url, headers, body)
+        outcomes: list[Reply | Failure] = []
+        async with aclosing(self._steps(url)) as steps:
+            async for step in steps:
+                outcome = await self._try(request, step)
+                if isinstance(step, Route) and isinstance(outcome, Reply) and _is_marked(outcome):
+                    self._remember(url, step)
+                    for earlier in outcomes:
+                        log.warning("%s; used %s instead", _as_failure(earlier), step)
+                    return outcome
+                self._worked = None
+                outcomes.append(outcome)
+        return _last_word(outcomes)
 
-        login = {}
-        if proxy and proxy.user:
-            pair = f"{proxy.user}:{proxy.password.value if proxy.password else ''}"
-            login["Proxy-Authorization"] = "Basic " + base64.b64encode(pair.encode()).decode()
-        tunnel = url.lower().startswith("https:")
-        context = ssl.create_default_context()
-        if self._settings.ca_file:
-            context.load_verify_locations(self._settings.ca_file)
-        async with (
-            aiohttp.ClientSession() as session,
-            session.post(
-                url,
-                data=body,
-                headers=headers if tunnel else headers | login,
-                proxy=f"{proxy.scheme}://{proxy.host}:{proxy.port}" if proxy else None,
-                proxy_headers=login if tunnel else None,
-                allow_redirects=False,
-                ssl=context,
-            ) as response,
-        ):
-            data = bytearray()
-            async for chunk in response.content.iter_any():
-                data += chunk
-                if len(data) > MAX_REPLY_BYTES:
-                    raise ValueError("the reply is larger than 8 MiB")
-            names = {name.lower(): value for name, value in response.headers.items()}
-            return Reply(response.status, names, bytes(data), route)
+    async def check(self, url: str) -> list[Finding]:
+        """Tries every route with a GET. One that fails is only a warning while another works."""
+        from meterd.upload.routes.attempt import Request
+        from meterd.upload.routes.plan import plan
+
+        request = Request("GET", url, {"Cache-Control": "no-cache"})
+        steps = [step async for step in plan(url, self._settings, self._wpad)]
+        outcomes = await asyncio.gather(*(self._try(request, step) for step in steps))
+        bad = Verdict.WARNING if any(map(_is_marked, outcomes)) else Verdict.FAILED
+        return [_finding(outcome, bad) for outcome in outcomes]
+
+    async def _steps(self, url: str) -> AsyncGenerator[Route | Failure, None]:
+        from meterd.upload.routes.plan import plan
+
+        recent = self._recent_route(url)
+        if recent:
+            yield recent
+        else:
+            self._worked = None
+        async with aclosing(plan(url, self._settings, self._wpad)) as steps:
+            async for step in steps:
+                if step != recent:
+                    yield step
+
+    async def _try(self, request: "Request", step: Route | Failure) -> Reply | Failure:
+        from meterd.upload.routes.attempt import attempt
+
+        if isinstance(step, Failure):
+            return step
+        try:
+            return await attempt(request, step, self._settings)
+        except UploadError as error:
+            return Failure(str(step), str(error), error.status)
+
+    def _recent_route(self, url: str) -> Route | None:
+        worked = self._worked
+        if worked and worked.url == url and time.monotonic() - worked.at < REMEMBER_SECONDS:
+            return worked.route
+        return None
+
+    def _remember(self, url: str, route: Route) -> None:
+        self._worked = self._worked or _Worked(url, route, time.monotonic())
+
+
+def _is_marked(outcome: Reply | Failure) -> bool:
+    return isinstance(outcome, Reply) and RECEIVER_MARK in outcome.headers
+
+
+def _as_failure(outcome: Reply | Failure) -> Failure:
+    if isinstance(outcome, Failure):
+        return outcome
+    wait = outcome.headers.get("retry-after", "").strip()
+    return Failure(
+        outcome.route,
+        f"HTTP {outcome.status} from something that is not the receiver; "
+        "check the receiver's URL, and that any proxy allows and can reach it",
+        outcome.status,
+        float(wait) if wait.isascii() and wait.isdecimal() and len(wait) < 10 else None,
+    )
+
+
+def _last_word(outcomes: list[Reply | Failure]) -> Reply:
+    failures = [_as_failure(outcome) for outcome in outcomes]
+    if isinstance(last := outcomes[-1], Reply):
+        before = "".join(f" [after {failure}]" for failure in failures[:-1])
+        return replace(last, route=last.route + before)
+    answered = next((failure for failure in reversed(failures) if failure.status), failures[-1])
+    raise UploadError(
+        "no route reached the receiver: " + " | ".join(map(str, failures)),
+        status=answered.status,
+        retry_after=answered.retry_after,
+    )
+
+
+def _finding(outcome: Reply | Failure, bad: Verdict) -> Finding:
+    if isinstance(outcome, Failure) or not _is_marked(outcome):
+        failure = _as_failure(outcome)
+        return Finding(bad, failure.subject, failure.cause)
+    if outcome.status == 200:
+        return Finding(Verdict.OK, outcome.route, "reaches the receiver")
+    return Finding(
+        Verdict.WARNING,
+        outcome.route,
+        f"reaches the receiver, which answers HTTP {outcome.status}; "
+        "check its URL, or tell whoever runs it",
+    )

@@ -7,6 +7,11 @@ from pathlib import Path
 from meterd.secret import Secret
 
 
+def authority(host: str, port: int) -> str:
+    """`HOST:PORT` as in a URL."""
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 @dataclass(frozen=True)
 class Proxy:
     """`scheme` is http, https, socks4, socks4a or socks5."""
@@ -17,9 +22,20 @@ class Proxy:
     user: str | None = None
     password: Secret | None = None
 
+    @property
+    def url(self) -> str:
+        """Without the login, and so fit for a log."""
+        return f"{self.scheme}://{authority(self.host, self.port)}"
+
+    @property
+    def is_socks(self) -> bool:
+        return self.scheme.startswith("socks")
+
 
 @dataclass(frozen=True)
 class RouteSettings:
+    """A PAC file is a URL if it is text. `timeout` is the deadline of one attempt by one route."""
+
     proxies: tuple[Proxy, ...] = ()
     pac_files: tuple[str | Path, ...] = ()
     autodiscovery: bool = False

@@ -1,0 +1,55 @@
+"""The proxy that `http_proxy`, `https_proxy`, `all_proxy` and `no_proxy` choose for a URL."""
+
+import ipaddress
+import os
+from contextlib import suppress
+from dataclasses import replace
+from urllib.parse import SplitResult, unquote, urlsplit
+
+from meterd.secret import Secret
+from meterd.upload.routes.route import Failure, Route, parse_proxy
+from meterd.upload.routes.settings import Proxy, authority
+
+_SCHEMES = {name: name for name in ("http", "https", "socks4", "socks4a", "socks5")} | {
+    "socks5h": "socks5",
+    "socks": "socks5",
+}
+
+
+def environment_route(url: str) -> Route | Failure | None:
+    """None if the environment has nothing to say of this URL."""
+    target = urlsplit(url)
+    name, exemptions = _variable("no_proxy")
+    if any(_exempts(entry, target) for entry in exemptions.lower().replace(",", " ").split()):
+        return Route(None, name)
+    for name, value in map(_variable, (f"{target.scheme}_proxy", "all_proxy")):
+        if value:
+            try:
+                return Route(_proxy(value), name)
+            except (KeyError, ValueError):
+                # The value is not shown, as it may hold a password.
+                return Failure(name, "not a proxy's URL; expected http://[USER:PASSWORD@]HOST:PORT")
+    return None
+
+
+def _variable(name: str) -> tuple[str, str]:
+    name = name if name in os.environ else name.upper()
+    return f"${name}", os.environ.get(name, "").strip()
+
+
+def _proxy(value: str) -> Proxy:
+    """Not by urlsplit, which takes the start of a password with a bare `/` or `#` for a port."""
+    scheme, _, rest = (value if "://" in value else f"http://{value}").partition("://")
+    login, _, address = rest.rpartition("@")
+    user, _, password = (unquote(part, errors="surrogateescape") for part in login.partition(":"))
+    proxy = parse_proxy(_SCHEMES[scheme.lower()], address)
+    return replace(proxy, user=user or None, password=Secret(password) if password else None)
+
+
+def _exempts(entry: str, target: SplitResult) -> bool:
+    host = (target.hostname or "").rstrip(".")
+    with suppress(ValueError):
+        return ipaddress.ip_address(host) in ipaddress.ip_network(entry.strip("[]"), strict=False)
+    with_port = authority(host, target.port or (443 if target.scheme == "https" else 80))
+    domain = "." + entry.removeprefix("*").strip(".")
+    return entry == "*" or any(f".{name}".endswith(domain) for name in (host, with_port))

@@ -1,0 +1,108 @@
+"""Proxy auto-config: fetches a script, and has a child process say what it returns."""
+
+import asyncio
+import json
+import sys
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from meterd.errors import ConfigError, UploadError
+from meterd.extras import require_extra
+from meterd.text import MAX_SETTINGS_BYTES, marked_encoding, printable, read_small_file
+from meterd.upload.routes.attempt import Request, attempt
+from meterd.upload.routes.interface import main_address, source_address
+from meterd.upload.routes.route import Failure, Route, parse_proxy
+from meterd.upload.routes.settings import RouteSettings
+
+# Browsers take a bare SOCKS for version 4.
+_SCHEMES = {
+    "PROXY": "http",
+    "HTTP": "http",
+    "HTTPS": "https",
+    "SOCKS": "socks4",
+    "SOCKS4": "socks4",
+    "SOCKS5": "socks5",
+}
+_MAX_ROUTES = 10
+_MAX_SCRIPT_SECONDS = 20
+
+
+async def pac_routes(
+    location: str | Path,
+    url: str,
+    settings: RouteSettings,
+    address: tuple[str, int] | None = None,
+) -> list[Route | Failure]:
+    """What the script at `location` says of `url`. `address` is its server, if already known."""
+    origin = f"PAC file {printable(str(location))}"
+    try:
+        require_extra("proxy", "a PAC file")
+        data = await _fetch(location, settings, address)
+        # Whatever is not ASCII in a script is in its comments, so a wrong guess does no harm.
+        script = data.decode(marked_encoding(data) or "utf-8", errors="replace").lstrip("\ufeff")
+        answer = await _evaluate(script, url, settings)
+    except (ConfigError, UploadError) as error:
+        return [Failure(origin, str(error).removeprefix(f"{location}: "))]
+    entries = [entry.strip() for entry in answer.split(";") if entry.strip()] or ["DIRECT"]
+    return [_route(entry, origin) for entry in entries[:_MAX_ROUTES]]
+
+
+async def _fetch(
+    location: str | Path, settings: RouteSettings, address: tuple[str, int] | None
+) -> bytes:
+    if isinstance(location, Path):
+        return read_small_file(location)
+    request = Request("GET", location, max_reply_bytes=MAX_SETTINGS_BYTES, address=address)
+    # The script is on the inner network, and the chosen interface is the way to the outer one.
+    reply = await attempt(request, Route(), replace(settings, network_interface=None))
+    if reply.status != 200:
+        raise UploadError(f"its server answered HTTP {reply.status}; check the URL")
+    return reply.body
+
+
+async def _evaluate(script: str, url: str, settings: RouteSettings) -> str:
+    seconds = min(settings.timeout.total_seconds(), _MAX_SCRIPT_SECONDS)
+    question = {
+        "script": script.replace("\0", ""),
+        "url": url if urlsplit(url).path else url + "/",
+        "host": urlsplit(url).hostname,
+        "own_address": source_address(settings.network_interface) or main_address(),
+        "seconds": seconds,
+    }
+    try:
+        child = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", Path(__file__).with_name("pac_child.py")),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+            stderr=asyncio.subprocess.DEVNULL,
+        )
+    except OSError as error:
+        raise UploadError(f"cannot start a process for the script: {error.strerror}") from None
+    try:
+        async with asyncio.timeout(seconds):
+            output, _ = await child.communicate(json.dumps(question).encode())
+    except TimeoutError:
+        raise UploadError(f"the script did not finish within {seconds:g} s; mend it") from None
+    finally:
+        if child.returncode is None:
+            with suppress(ProcessLookupError):
+                child.kill()
+        await child.wait()
+    if child.returncode:
+        raise UploadError(
+            "the script failed; expected JavaScript in which FindProxyForURL(url, host) "
+            "returns text"
+        )
+    return output.decode(errors="replace")
+
+
+def _route(entry: str, origin: str) -> Route | Failure:
+    kind, *address = entry.split()
+    if kind.upper() == "DIRECT" and not address:
+        return Route(None, origin)
+    with suppress(KeyError, ValueError):
+        return Route(parse_proxy(_SCHEMES[kind.upper()], " ".join(address)), origin)
+    shown = "a login" if "@" in entry else f'"{printable(entry)}"'
+    return Failure(origin, f'the script returned {shown}; expected "PROXY HOST:PORT" or "DIRECT"')
