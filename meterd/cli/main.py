@@ -12,6 +12,7 @@ from meterd.errors import MeterdError
 # A command's module is imported only when it runs, which keeps the daemon small.
 _COMMANDS = {
     "verify": "verify:verify",
+    "report": "report:report",
 }
 
 

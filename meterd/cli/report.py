@@ -1,0 +1,131 @@
+"""`meterd report`"""
+
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from pathlib import Path
+
+import click
+
+from meterd.cli.auditfiles import audit_file_arguments, read_keyring, reading, summary
+from meterd.clock import parse_duration
+from meterd.durable import storage_errors
+from meterd.errors import MeterdError
+from meterd.usage.checking import genuine_lines
+from meterd.usage.export import figures_csv, figures_json
+from meterd.usage.figures import Report, make_reports
+from meterd.usage.months import add_up
+from meterd.usage.page import report_page
+from meterd.usage.slots import LENGTHS
+from meterd.usage.tables import Alert, Table, measure, monthly_table, server_table, silence_table
+
+
+def _slot_seconds(ctx: click.Context, param: click.Parameter, text: str | None) -> int | None:
+    if text is None:
+        return None
+    try:
+        seconds = parse_duration(text) / timedelta(seconds=1)
+    except ValueError:
+        seconds = 0
+    if seconds not in LENGTHS:
+        raise click.BadParameter("expected whole seconds that divide an hour, such as 5s or 10m")
+    return int(seconds)
+
+
+@click.command()
+@audit_file_arguments
+@click.option("--json", "as_json", is_flag=True, help="Print the monthly figures as JSON.")
+@click.option("--csv", "as_csv", is_flag=True, help="Print the monthly figures as CSV.")
+@click.option(
+    "--html",
+    metavar="OUT",
+    type=click.Path(dir_okay=False, readable=False, allow_dash=True, path_type=Path),
+    help="Write one self-contained page, with the chart.",
+)
+@click.option(
+    "--limit",
+    metavar="N",
+    type=click.IntRange(0, 10**12),
+    help="The contract's limit on sessions, to show the time above it.",
+)
+@click.option(
+    "--slot",
+    metavar="LENGTH",
+    callback=_slot_seconds,
+    help="The length of a slot, such as 5s or 10m. By default it is inferred from the lines.",
+)
+def report(
+    keys: tuple[Path, ...],
+    contract: str | None,
+    files: tuple[Path, ...],
+    as_json: bool,
+    as_csv: bool,
+    html: Path | None,
+    limit: int | None,
+    slot: int | None,
+) -> None:
+    """Work out the monthly figures, just as the vendor does.
+
+    Give the audit logs of all the contract's servers. FILE is text, gzip, zip or tar, or - for
+    standard input. Lines that do not count are named on stderr, and left out. Exits 1 if a file
+    cannot be read, or no line is valid.
+    """
+    if as_json + as_csv + (html is not None) > 1:
+        raise click.UsageError("give only one of --json, --csv and --html")
+    if html and _is_evidence(html, (*files, *keys)):
+        raise click.UsageError(f"--html would overwrite {html}; name a new file, like report.html")
+    keyring = read_keyring(keys, contract)
+    with reading(files) as (blocks, account):
+        months = add_up(genuine_lines(blocks, keyring, account), slot_seconds=slot)
+    reports = make_reports(months, limit=limit)
+    if account.total.invalid or account.unreadable:
+        click.echo(summary(account), err=True)
+
+    if as_json:
+        click.echo(figures_json(reports))
+    elif as_csv:
+        click.echo(figures_csv(reports), nl=False)
+    elif html and reports:
+        page = report_page(reports, account, keyring.keys)
+        with storage_errors(f"write {html}"), click.open_file(html, "wb") as out:
+            out.write(page.encode())
+    elif reports:
+        click.echo("\n\n".join(_paragraphs(reports)))
+
+    if not reports:
+        raise MeterdError("no valid lines; are these audit logs, and is --key their servers' key?")
+    if account.unreadable:
+        raise MeterdError("the figures may be too low, as not every file could be read")
+
+
+def _is_evidence(out: Path, given: Sequence[Path]) -> bool:
+    """`--html *.txt`, with OUT forgotten, must not destroy the first audit log."""
+    if not out.is_file() or not out.stat().st_size:
+        return False
+    if any(path.exists() and out.samefile(path) for path in given):
+        return True
+    with out.open("rb") as file:
+        return out.suffix.lower() not in (".html", ".htm") and file.read(1) != b"<"
+
+
+def _paragraphs(reports: Sequence[Report]) -> Iterator[str]:
+    for one in reports:
+        limit = "" if one.limit is None else f", limit {one.limit:,}"
+        yield click.style(f"{one.contract}: {measure(one).lower()}{limit}", bold=True)
+        yield _columns(monthly_table(one))
+        yield _columns(server_table(one))
+        if (silences := silence_table(one)).rows:
+            yield f"{silences.title}\n{_columns(silences)}"
+
+
+def _columns(table: Table) -> str:
+    """Never cuts or wraps a figure to fit the terminal."""
+    rows = [table.headings, *table.rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        cells = []
+        for text, side, width in zip(row, table.alignment, widths, strict=True):
+            padded = f"{text:{side}{width}}"
+            cells.append(click.style(padded, fg="red") if isinstance(text, Alert) else padded)
+        lines.append("  ".join(cells).rstrip())
+    return "\n".join([click.style(lines[0], dim=True), *lines[1:]])

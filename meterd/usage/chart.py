@@ -1,0 +1,205 @@
+"""The cluster's total over time, as inline SVG that needs no script and no style attribute.
+
+Only the shapes are stretched to the width of the page. Text is placed by percentages, so it keeps
+its size on a phone. `markup.stylesheet` has the colours, and the margins in which the labels stand.
+"""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import ceil, floor, log10
+from typing import NamedTuple
+
+from meterd.clock import format_duration
+from meterd.formats.rangeset import RangeSet
+from meterd.usage.calendar import moment, month_of, seconds_of
+from meterd.usage.figures import Report
+from meterd.usage.markup import Html, element
+from meterd.usage.tables import measure, when
+
+COLUMNS = 400
+
+_DAY = 86400
+_MOST_TICKS = 8
+_TICK_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200)
+_TICK_DAYS = (1, 2, 4, 7, 14)
+_TICK_MONTHS = (1, 2, 3, 6, 12, 24, 60, 120, 240, 600, 1200, 2400, 6000, 12000, 24000)
+
+
+class _Step(NamedTuple):
+    start: int
+    stop: int
+    value: float
+
+
+@dataclass(frozen=True)
+class _Frame:
+    """Turns times and values into percentages of the plot."""
+
+    seconds: range
+    top: float
+
+    def x(self, stamp: float) -> float:
+        return round(100 * (stamp - self.seconds.start) / len(self.seconds), 3)
+
+    def y(self, value: float) -> float:
+        return round(100 - 100 * value / self.top, 2)
+
+
+def chart(report: Report) -> Html:
+    """A `<figure>` with its legend. Where slots are too many to draw, the highest one shows."""
+    peak, gaps = report.peak_month, report.gaps()
+    levels = _levels(max(float(peak.peak), report.limit or 0))
+    frame = _Frame(report.seconds, levels[-1])
+    description = (
+        f"{measure(report)} from {when(frame.seconds.start)} to {when(frame.seconds.stop)} UTC. "
+        f"The peak is {peak.peak:,}, at {when(peak.peak_slot)}."
+    )
+    drawing = element(
+        "svg",
+        *_gap_marks(gaps, frame),
+        *(_rule(frame.y(level), "grid") for level in levels),
+        *(_text(_short(level), 0, frame.y(level), "level", dx=-8, dy=4) for level in levels),
+        *_time_axis(frame),
+        _curve(list(_steps(report)), frame),
+        *_limit_and_peak(report, frame),
+        role="img",
+        aria_label=description,
+        width="100%",
+        height=280,
+    )
+    return element("figure", drawing, _legend(report, gaps), class_="chart")
+
+
+def _step_seconds(report: Report, slot_seconds: int) -> int:
+    """A whole number of slots that, where it can, divides a day or is whole days."""
+    least = ceil(len(report.seconds) / COLUMNS)
+    fitting = (s for s in (slot_seconds, *_TICK_SECONDS) if s >= least and s % slot_seconds == 0)
+    return next(fitting, ceil(least / _DAY) * _DAY)
+
+
+def _steps(report: Report) -> Iterator[_Step]:
+    for month in report.months:
+        slots, totals, length = month.usage.slots, month.usage.totals, month.usage.slot_seconds
+        width, first = _step_seconds(report, length), 0
+        while first < len(slots):
+            after = bisect_left(slots, (slots[first] // width + 1) * width, first)
+            yield _Step(slots[first], slots[after - 1] + length, float(max(totals[first:after])))
+            first = after
+
+
+def _curve(steps: list[_Step], frame: _Frame) -> Html:
+    runs: list[list[_Step]] = []
+    for step in steps:
+        if not runs or step.start - runs[-1][-1].stop >= len(frame.seconds) / COLUMNS:
+            runs.append([])
+        runs[-1].append(step)
+    line = area = ""
+    for run in runs:
+        left = frame.x(run[0].start)
+        outline = "".join(f"V{frame.y(step.value):g}H{frame.x(step.stop):g}" for step in run)
+        line += f"M{left:g} {frame.y(run[0].value):g}{outline}"
+        area += f"M{left:g} 100{outline}V100Z"
+    return element(
+        "svg",
+        element("path", class_="area", d=area),
+        element("path", class_="line", d=line),
+        viewBox="0 0 100 100",
+        preserveAspectRatio="none",
+    )
+
+
+def _gap_marks(gaps: RangeSet, frame: _Frame) -> Iterator[Html]:
+    """A band for a long gap, and below the axis a mark that even the shortest one gets."""
+    column = len(frame.seconds) / COLUMNS
+    for first, last in gaps.ranges:
+        if last + 1 - first >= column:
+            left, width = frame.x(first), round(frame.x(last + 1) - frame.x(first), 3)
+            title = element("title", f"No lines from {when(first)} until {when(last + 1)} UTC")
+            yield element(
+                "rect", title, class_="gap", x=f"{left}%", width=f"{width}%", height="100%"
+            )
+    columns = RangeSet.spanning(
+        (int((first - frame.seconds.start) / column), int((last - frame.seconds.start) / column))
+        for first, last in gaps.ranges
+    )
+    for first, last in columns.ranges:
+        left, right = 100 * first / COLUMNS, 100 * (last + 1) / COLUMNS
+        yield element(
+            "line", class_="gap-mark", x1=f"{left}%", x2=f"{right}%", y1="100%", y2="100%"
+        )
+
+
+def _limit_and_peak(report: Report, frame: _Frame) -> Iterator[Html]:
+    month = report.peak_month
+    x, y = frame.x(month.peak_slot + month.usage.slot_seconds / 2), frame.y(float(month.peak))
+    if report.limit is not None:
+        yield _rule(frame.y(report.limit), "limit")
+    title = element("title", f"Peak {month.peak:,} at {when(month.peak_slot)} UTC")
+    yield element("circle", title, class_="peak", cx=f"{x}%", cy=f"{y}%", r=4.5)
+    side = "start" if x < 20 else "end" if x > 80 else "middle"
+    yield _text(f"Peak {month.peak:,}", x, y, "peak-label", dy=-11, text_anchor=side)
+
+
+def _legend(report: Report, gaps: RangeSet) -> Html:
+    length = max(month.usage.slot_seconds for month in report.months)
+    width = _step_seconds(report, length)
+    total = f"Total of all servers, by {format_duration(length)} slot"
+    if width > length:
+        total = f"Total of all servers: the highest slot in each {format_duration(width)}"
+    keys = [element("span", total, class_="key key-total")]
+    if report.limit is not None:
+        keys.append(element("span", f"Limit {report.limit:,}", class_="key key-limit"))
+    if gaps:
+        text = f"No lines: {format_duration(len(gaps))}"
+        keys.append(element("span", text, class_="key key-gap"))
+    return element("figcaption", *keys, element("span", "Times are UTC"))
+
+
+def _levels(highest: float) -> list[float]:
+    """Round values from 0 to a little above `highest`."""
+    needed = max(highest, 1) * 1.04
+    unit = 10.0 ** floor(log10(needed / 5))
+    step = next(unit * times for times in (1, 2, 2.5, 5, 10) if 5 * unit * times >= needed)
+    return [step * index for index in range(ceil(needed / step) + 1)]
+
+
+def _short(value: float) -> str:
+    for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if value >= size:
+            return f"{value / size:g}{suffix}"
+    return f"{value:g}"
+
+
+def _time_axis(frame: _Frame) -> Iterator[Html]:
+    for index, (stamp, label) in enumerate(_ticks(frame.seconds)):
+        x = frame.x(stamp)
+        yield element("line", class_="grid", x1=f"{x}%", x2=f"{x}%", y1="0%", y2="100%")
+        # A narrow screen shows every other label.
+        name = "tick minor" if index % 2 else "tick"
+        yield _text(label, x, 100, name, dy=22, text_anchor="end" if x > 97 else "middle")
+
+
+def _ticks(seconds: range) -> list[tuple[int, str]]:
+    for step in (*_TICK_SECONDS, *(days * _DAY for days in _TICK_DAYS)):
+        if len(seconds) < step * _MOST_TICKS:
+            stamps = range(seconds.start + -seconds.start % step, seconds.stop, step)
+            clock = "%H:%M:%S" if step < 60 else "%H:%M"
+            return [(s, moment(s).strftime(clock if s % _DAY else "%-d %b")) for s in stamps]
+    step = next(n for n in _TICK_MONTHS if len(seconds) < n * 30.5 * _DAY * _MOST_TICKS)
+    first, last = (moment(stamp) for stamp in (seconds[0], seconds[-1]))
+    months = range(first.year * 12 + first.month - 1, last.year * 12 + last.month)
+    starts = [seconds_of(f"{n // 12}-{n % 12 + 1}").start for n in months if n % step == 0]
+    return [
+        (start, month_of(start)[:4] if step >= 12 else moment(start).strftime("%b %Y"))
+        for start in starts
+        if start in seconds
+    ]
+
+
+def _rule(y: float, name: str) -> Html:
+    return element("line", class_=name, x1="0%", x2="100%", y1=f"{y}%", y2=f"{y}%")
+
+
+def _text(text: str, x: float, y: float, name: str, **attributes: object) -> Html:
+    return element("text", text, class_=name, x=f"{x}%", y=f"{y}%", **attributes)

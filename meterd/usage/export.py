@@ -1,0 +1,100 @@
+"""Monthly figures for other programs: JSON, and CSV that a spreadsheet cannot be made to run."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+
+from meterd.formats.rangeset import RangeSet
+from meterd.usage.calendar import moment
+from meterd.usage.figures import MonthFigures, Report, ServerFigures
+
+Cell = str | int | Decimal | None
+
+_COLUMNS = (
+    "contract",
+    "type",
+    "month",
+    "peak",
+    "peak_slot",
+    "mean",
+    "p95",
+    "slots",
+    "missing",
+    "slot_seconds",
+    "limit",
+    "seconds_over_limit",
+    "conflicts",
+    "skewed",
+    "silent_seconds",
+)
+# In many countries a spreadsheet also starts a new cell at a semicolon.
+_FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-+=@＝＋－＠])")
+
+
+def figures_json(reports: Iterable[Report]) -> str:
+    rows = [
+        {**dict(zip(_COLUMNS, _row(m), strict=True)), "servers": list(map(_server, m.servers))}
+        for report in reports
+        for m in report.months
+    ]
+    return json.dumps(rows, indent=2, default=float)
+
+
+def figures_csv(reports: Iterable[Report]) -> str:
+    return safe_csv(_COLUMNS, (_row(month) for report in reports for month in report.months))
+
+
+def safe_csv(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
+    """Text that would start a formula gets an apostrophe before it. Pass numbers as numbers."""
+    out = io.StringIO()
+    writer = csv.writer(out)
+    writer.writerow(header)
+    for row in rows:
+        writer.writerow(_FORMULA.sub(r"\1'", c) if isinstance(c, str) else c for c in row)
+    return out.getvalue()
+
+
+def _row(month: MonthFigures) -> tuple[Cell, ...]:
+    return (
+        month.usage.contract,
+        month.usage.type,
+        month.month,
+        month.peak,
+        _iso(month.peak_slot),
+        month.mean,
+        month.p95,
+        month.slots,
+        month.missing,
+        month.usage.slot_seconds,
+        month.limit,
+        month.seconds_over_limit,
+        month.conflicts,
+        month.skewed,
+        len(month.silent),
+    )
+
+
+def _server(server: ServerFigures) -> dict[str, object]:
+    return {
+        "server": server.server,
+        "instances": sorted(server.instances),
+        "lines": server.lines,
+        "peak": server.peak,
+        "missing": server.missing,
+        "conflicts": server.conflicts,
+        "skewed": server.skewed,
+        "skew_seconds": server.skew,
+        "silent_seconds": len(server.silent),
+        "silent": _periods(server.silent),
+    }
+
+
+def _periods(seconds: RangeSet) -> list[dict[str, str]]:
+    return [{"from": _iso(first), "until": _iso(last + 1)} for first, last in seconds.ranges]
+
+
+def _iso(stamp: int) -> str:
+    return moment(stamp).isoformat().replace("+00:00", "Z")

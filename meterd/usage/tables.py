@@ -1,0 +1,143 @@
+"""The figures as people read them, in tables that a terminal and a page can both show."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from meterd.clock import format_duration
+from meterd.formats.line import SESSIONS
+from meterd.usage.account import Account
+from meterd.usage.calendar import moment
+from meterd.usage.figures import Report
+from meterd.usage.markup import Html, element
+
+_LONGEST_SILENCES = 10
+
+
+class Alert(str):
+    """A cell that deserves attention."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """`alignment` has `<` or `>` for each heading."""
+
+    title: str
+    headings: Sequence[str]
+    alignment: str
+    rows: Sequence[Sequence[str]]
+
+    def html(self) -> Html:
+        """Without the title. It scrolls sideways where the screen is narrow."""
+
+        def cells(tag: str, row: Sequence[str]) -> Html:
+            found = []
+            for text, side in zip(row, self.alignment, strict=True):
+                names = ["number"] * (side == ">") + ["alert"] * isinstance(text, Alert)
+                found.append(element(tag, text, class_=" ".join(names) or None))
+            return element("tr", *found)
+
+        head = element("thead", cells("th", self.headings))
+        body = element("tbody", *(cells("td", row) for row in self.rows))
+        return element(
+            "div",
+            element("table", head, body),
+            class_="table",
+            role="region",
+            aria_label=self.title,
+            tabindex=0,
+        )
+
+
+def measure(report: Report) -> str:
+    return "Concurrent sessions" if report.type == SESSIONS else "Push devices"
+
+
+def when(stamp: int) -> str:
+    """`2026-03-05 10:20`, with the seconds only if there are any."""
+    return moment(stamp).isoformat(" ")[:19].removesuffix(":00")
+
+
+def monthly_table(report: Report) -> Table:
+    limited = report.limit is not None
+    headings = ["Month", "Peak", "Peak slot (UTC)", "Mean", "P95", *["Over limit"] * limited]
+    headings += ["Slots", "Slot", "Missing"]
+    rows = [
+        [
+            month.month,
+            (Alert if month.seconds_over_limit else str)(f"{month.peak:,}"),
+            when(month.peak_slot),
+            f"{month.mean:,}",
+            f"{month.p95:,}",
+            *[_duration(month.seconds_over_limit)] * limited,
+            f"{month.slots:,}",
+            format_duration(month.usage.slot_seconds),
+            _faults(month.missing),
+        ]
+        for month in report.months
+    ]
+    return Table("Monthly figures", headings, "<><".ljust(len(headings), ">"), rows)
+
+
+def server_table(report: Report) -> Table:
+    headings = ["Server", "Until (UTC)", "Starts", "Lines", "Peak"]
+    headings += ["Missing", "Conflicts", "Silent", "Skew"]
+    rows = [
+        [
+            server.server,
+            when(server.covered.ranges[-1][1] + 1),
+            f"{len(server.instances):,}",
+            f"{server.lines:,}",
+            f"{server.peak:,}",
+            _faults(server.missing),
+            _faults(server.conflicts),
+            _duration(len(server.silent)),
+            Alert(f"{server.skew:+}s ({server.skewed:,} flagged)")
+            if server.skewed
+            else (f"{server.skew:+}s" if server.skew else "-"),
+        ]
+        for server in report.servers()
+    ]
+    return Table("Servers", headings, "<<>>>>>>>", rows)
+
+
+def silence_table(report: Report) -> Table:
+    """The longest periods for which a server has no line. It has no rows if there are none."""
+    periods = [
+        (first, last + 1, server.server)
+        for server in report.servers()
+        for first, last in server.silent.ranges
+    ]
+    longest = sorted(periods, key=lambda period: period[0] - period[1])[:_LONGEST_SILENCES]
+    title = "Silent periods"
+    if len(longest) < len(periods):
+        title += f": the {len(longest)} longest of {len(periods):,}"
+    rows = [
+        [server, when(start), when(stop), format_duration(stop - start)]
+        for start, stop, server in sorted(longest)
+    ]
+    return Table(title, ["Server", "From (UTC)", "Until (UTC)", "Length"], "<<<>", rows)
+
+
+def file_table(account: Account) -> Table:
+    rows = [
+        [file, f"{counts.valid:,}", f"{counts.duplicate:,}", _faults(counts.invalid)]
+        for file, counts in account.files.items()
+    ]
+    return Table("Files", ["File", "Valid", "Repeated", "Discarded"], "<>>>", rows)
+
+
+def discard_table(account: Account) -> Table:
+    """Files that could not be read come first. It has no rows if nothing was left out."""
+    rows = [[file, "-", Alert(cause)] for file, cause in account.unreadable]
+    rows += [[run.file, run.numbers, run.reason] for run in account.discards]
+    if account.unlisted:
+        rows.append([f"and {account.unlisted:,} more", "", "meterd verify names them all"])
+    return Table("Left out", ["File", "Lines", "Reason"], "<><", rows)
+
+
+def _faults(count: int) -> str:
+    return Alert(f"{count:,}") if count else "0"
+
+
+def _duration(seconds: int) -> str:
+    return Alert(format_duration(seconds)) if seconds else "-"
