@@ -50,16 +50,17 @@ def decode(data: bytes, path: Path, declared: str | None = None) -> str:
     encoding = marked_encoding(data) or declared or "utf-8"
     try:
         text = data.decode(encoding)
-    except LookupError:
-        raise ConfigError(
-            f'{path}:1: unknown encoding "{printable(encoding)}"; save the file as UTF-8'
-        ) from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ConfigError(
             f"{path}:{line}: not valid {encoding.upper()}; save the file as UTF-8"
         ) from None
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    except (LookupError, UnicodeError):
+        raise ConfigError(
+            f'{path}:1: unknown encoding "{printable(encoding)}"; save the file as UTF-8'
+        ) from None
+    # DOS tools end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_text(path: Path) -> str:

@@ -25,6 +25,8 @@ BOOLEANS = {
     **dict.fromkeys(("y", "yes", "true", "on"), True),
     **dict.fromkeys(("n", "no", "false", "off"), False),
 }
+# A tab in the indentation stays an error, as nobody can tell how wide it was meant to be.
+_BEFORE_VALUE = re.compile(r"^[ \xa0]*+(?:-[ \t\xa0]+)?(?:[\w.-]++:[ \t\xa0]+)?")
 
 
 def read_yaml(path: Path) -> "Section":
@@ -32,8 +34,7 @@ def read_yaml(path: Path) -> "Section":
 
 
 def parse_yaml(text: str, path: Path) -> "Section":
-    # PyYAML refuses a tab at the end of a line, which no editor shows.
-    text = re.sub(r"[ \t]+$", "", text, flags=re.MULTILINE)
+    text = "\n".join(map(_with_plain_spaces, text.split("\n")))
     try:
         node = yaml.compose(text, Loader=yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
@@ -50,6 +51,22 @@ def parse_yaml(text: str, path: Path) -> "Section":
     except RecursionError:
         raise ConfigError(f"{path}:1: nested too deeply; is it the right file?") from None
     return Section(path, "", node, 1)
+
+
+def _with_plain_spaces(line: str) -> str:
+    """Tabs, and the no-break spaces of text pasted from a web page, look like spaces but aren't."""
+    return _BEFORE_VALUE.sub(
+        lambda found: re.sub("[\t\xa0]", " ", found[0]),
+        line.rstrip(" \t\xa0"),
+    )
+
+
+def _lost_its_start(node: yaml.Node) -> bool:
+    """YAML takes an unquoted `!word` for a tag and `&word` for an anchor, and not for text."""
+    if not isinstance(node, yaml.ScalarNode) or node.style:
+        return False
+    written = node.end_mark.index - node.start_mark.index
+    return node.tag.startswith("!") or (not node.value and written > 0)
 
 
 def _is_blank(node: yaml.Node) -> bool:
@@ -77,6 +94,8 @@ class Section:
             self._lines[key] = key_node.start_mark.line + 1
             if repeated:
                 self.fail(key, "is given twice; keep one")
+            if _lost_its_start(value):
+                self.fail(key, 'begins with "!" or "&"; put the value in quotes')
             self._nodes[key] = value
 
     def fail(self, key: str, problem: str) -> NoReturn:

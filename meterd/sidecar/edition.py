@@ -47,9 +47,21 @@ _CHILDREN = {
     "pac_files": ("file_url", "file_path"),
 }
 _KNOWN = {"env_prefix", *_CHILDREN, *(name for names in _CHILDREN.values() for name in names)}
+_BOUND_TO_PARENT = {
+    "path",
+    *_CHILDREN["http_proxy"],
+    *_CHILDREN["socks_proxy"],
+    *_CHILDREN["pac_files"],
+}
 # The model's own elements that resemble ours.
 _NOT_OURS = {"community_edition_details", "automatic_update_check"}
-_MAX_MISSPELLING_CHECKS = 500
+_INSTEAD_OF_TEXT = {
+    "audit_logs": "put the folder in a <path> inside it",
+    "proxy": "put an <http_proxy> inside it",
+    "http_proxy": "put <proxy_host> and <proxy_port> inside it",
+    "socks_proxy": "put <proxy_host> and <proxy_port> inside it",
+    "pac_files": "put a <file_url> or <file_path> inside it",
+}
 
 
 class Validation(StrEnum):
@@ -73,7 +85,7 @@ class Edition:
 
 def read_edition(path: Path) -> Edition:
     root = read_xml(path)
-    _warn_of_strays(root)
+    _check_structure(root)
     licence_type = _licence_type(root.find("license_type"))
     community = root.find("edition").choice(("COMMUNITY", "ENTERPRISE")) == "COMMUNITY"
     demo = community or licence_type == "DEMO"
@@ -127,21 +139,17 @@ def _online_password(element: Element, validation: Validation) -> Secret | None:
 
 
 def _licence_files(root: Element) -> tuple[Path, ...]:
-    homes = (root.name, "license", "enterprise_edition_details")
     return tuple(
         path
         for parent in root.walk()
-        if parent.name in homes or any(child.name == "contract_id" for child in parent.children)
+        if _holds_licence_files(parent)
         for child in parent.children
         if child.name == "file_path" and (path := child.path())
     )
 
 
 def _audit_folder(root: Element) -> Path:
-    audit_logs = root.find("audit_logs")
-    if audit_logs.content.strip():
-        audit_logs.fail("holds text of its own; put the folder in a <path> inside it")
-    element = audit_logs.find("path")
+    element = root.find("path", inside="audit_logs")
     if re.match(r"[A-Za-z]:[\\/]", element.text() or ""):
         element.unexpected("a folder of this machine, such as /var/log/meterd")
     return element.path() or Path(os.path.realpath(root.document.path.parent / "../logs"))
@@ -166,8 +174,6 @@ def _routes(root: Element) -> RouteSettings:
 
 
 def _proxy(element: Element) -> Proxy | None:
-    if element.content.strip():
-        element.fail("holds text of its own; put <proxy_host> and <proxy_port> inside it")
     host, port = _host(element.find("proxy_host")), element.find("proxy_port").port()
     user, password = element.find("proxy_user").text(), element.find("proxy_password").secret()
     if host is None:
@@ -214,27 +220,44 @@ def _pac_file(element: Element) -> str | Path | None:
         element.fail(f"{error}, or a <file_path>")
 
 
-def _warn_of_strays(root: Element) -> None:
-    """Of elements that were probably meant for us, but that we would pass over."""
-    pairs = [
-        (parent, child)
-        for parent in root.walk()
-        if parent is root or parent.name in _CHILDREN or _KNOWN & {c.name for c in parent.children}
-        for child in parent.children
-        if child.name not in _NOT_OURS
-    ]
-    for parent, child in pairs[:_MAX_MISSPELLING_CHECKS]:
-        if child.name not in _KNOWN:
-            siblings = _CHILDREN.get(parent.name, ())
-            close = difflib.get_close_matches(child.name, siblings, n=1, cutoff=0.7)
-            for name in close or difflib.get_close_matches(child.name, _KNOWN, n=1, cutoff=0.8):
-                child.warn(f"is not a setting; did you mean <{name}>?")
-        elif (homes := _homes_missed(parent, child)) and child.content.strip():
-            child.warn(f"is not used here; move it into {homes}")
+def _check_structure(root: Element) -> None:
+    """Speaks up about whatever was probably meant for us, but would be passed over."""
+    for parent in root.walk():
+        if parent.name in _INSTEAD_OF_TEXT and parent.content.strip():
+            parent.fail(f"holds text of its own; {_INSTEAD_OF_TEXT[parent.name]}")
+        ours = parent is root or parent.name in _CHILDREN or _holds_contract(parent)
+        for child in parent.children if ours else ():
+            if child.name in _KNOWN:
+                _warn_if_misplaced(parent, child)
+            elif child.name not in _NOT_OURS:
+                _warn_if_misspelt(parent, child)
 
 
-def _homes_missed(parent: Element, child: Element) -> str | None:
-    if child.name not in {"path", "file_url", *_CHILDREN["http_proxy"], "proxy_version"}:
-        return None
+def _warn_if_misspelt(parent: Element, child: Element) -> None:
+    siblings = _CHILDREN.get(parent.name, ())
+    close = (
+        [name for name in siblings if name == f"proxy_{child.name}"]
+        or difflib.get_close_matches(child.name, siblings, n=1, cutoff=0.7)
+        or difflib.get_close_matches(child.name, _KNOWN, n=1, cutoff=0.8)
+    )
+    if close:
+        child.warn(f"is not a setting; did you mean <{close[0]}>?")
+
+
+def _warn_if_misplaced(parent: Element, child: Element) -> None:
     homes = [home for home, names in _CHILDREN.items() if child.name in names]
-    return None if parent.name in homes else " or ".join(f"<{home}>" for home in homes)
+    if (
+        child.name in _BOUND_TO_PARENT
+        and child.content.strip()
+        and parent.name not in homes
+        and not (child.name == "file_path" and _holds_licence_files(parent))
+    ):
+        child.warn("is not used here; move it into " + " or ".join(f"<{home}>" for home in homes))
+
+
+def _holds_contract(parent: Element) -> bool:
+    return any(child.name == "contract_id" for child in parent.children)
+
+
+def _holds_licence_files(parent: Element) -> bool:
+    return parent.name in ("license", "enterprise_edition_details") or _holds_contract(parent)

@@ -18,9 +18,11 @@ from meterd.text import decode, printable, read_small_file
 from meterd.yamlfile import BOOLEANS
 
 _MAX_DEPTH = 50
+_MAX_ELEMENTS = 5000
 _CREDENTIAL_PREFIX = "credential."
-_DECLARED_ENCODING = re.compile(rb"""\s*<\?xml\s[^>]*?encoding\s*=\s*["']\s*([\w.:-]+)""", re.I)
-_DECLARATION = re.compile(r"\A\s*<\?xml\s[^>]*\?>", re.I)
+# XML wants the declaration first, but people and their tools put blank lines and comments above it.
+_DECLARATION = re.compile(r"\A(?:\s|(?><!--.*?-->))*+<\?xml\s[^>]*\?>", re.IGNORECASE | re.DOTALL)
+_ENCODING = re.compile(r"""encoding\s*=\s*["']\s*([\w.:-]+)[^>]*>\Z""", re.IGNORECASE)
 
 
 @dataclass
@@ -33,7 +35,7 @@ class Document:
 def read_xml(path: Path) -> "Element":
     data = read_small_file(path)
     text = decode(data, path, _declared_encoding(data))
-    # The declaration has done its work, and XML would refuse the blank lines before it.
+    # The declaration has done its work. Its line breaks stay, so that the lines keep their numbers.
     text = _DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), text)
     root = _Builder(Document(path)).parse(text)
     root.document.env_prefix = root.find("env_prefix").text()
@@ -41,8 +43,9 @@ def read_xml(path: Path) -> "Element":
 
 
 def _declared_encoding(data: bytes) -> str | None:
-    found = _DECLARED_ENCODING.match(data)
-    name = found[1].decode() if found else None
+    declaration = _DECLARATION.match(data.decode("latin-1"))
+    found = _ENCODING.search(declaration[0][-200:]) if declaration else None
+    name = found[1] if found else None
     # A declaration that reads as ASCII is not in UTF-16, whatever the editor left in it.
     return None if name is None or re.match("(?i)utf-?(16|32)|unicode$", name) else name
 
@@ -67,9 +70,10 @@ class Element:
     def find_all(self, name: str) -> list["Element"]:
         return [element for element in self.walk() if element.name == name]
 
-    def find(self, name: str) -> "Element":
+    def find(self, name: str, *, inside: str | None = None) -> "Element":
         """The one element of that name, at any depth. Blank and identical repeats do no harm."""
-        found = self.find_all(name)
+        scopes = self.find_all(inside) if inside else [self]
+        found = [element for scope in scopes for element in scope.find_all(name)]
         given = [element for element in found if element.content.strip() or element.children]
         for repeat in given[1:]:
             if repeat.content.strip() != given[0].content.strip():
@@ -165,6 +169,7 @@ class _Builder:
     def __init__(self, document: Document) -> None:
         self._document = document
         self._open = [Element(document, "", 1)]
+        self._count = 0
         # expat fetches nothing by itself, and every way to declare or use an entity is refused.
         self._parser = expat.ParserCreate()
         self._parser.buffer_text = True
@@ -176,7 +181,7 @@ class _Builder:
 
     def parse(self, text: str) -> Element:
         try:
-            self._parser.Parse(text, True)
+            self._parser.Parse(text.encode(errors="surrogatepass"), True)
         except expat.ExpatError as error:
             self._fail(f"not valid XML: {expat.ErrorString(error.code)}; {self._mend(error.code)}")
         return self._open[0].children[0]
@@ -195,6 +200,9 @@ class _Builder:
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         if len(self._open) > _MAX_DEPTH:
             self._fail("nested too deeply; is it the right file?")
+        self._count += 1
+        if self._count > _MAX_ELEMENTS:
+            self._fail(f"more than {_MAX_ELEMENTS} elements; is it the right file?")
         element = Element(
             self._document,
             name.rpartition(":")[2].lower(),

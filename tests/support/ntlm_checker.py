@@ -1,7 +1,6 @@
 """Speaks squid's NTLM helper protocol on a port, and checks passwords against $NTLM_USER_FILE."""
 
 import base64
-import socket
 import socketserver
 import sys
 
@@ -28,6 +27,4 @@ class Helper(socketserver.StreamRequestHandler):
 
 
 if __name__ == "__main__":
-    # pyspnego would ask DNS for the name to put in its challenge.
-    socket.getfqdn = lambda: "localhost"
     socketserver.ThreadingTCPServer(("127.0.0.1", int(sys.argv[1])), Helper).serve_forever()

@@ -33,9 +33,12 @@ class Connector(aiohttp.BaseConnector):
         self._address = address
         # A writer closes its connection when it is collected, so each is kept until the end.
         self._opened: list[tuple[asyncio.StreamWriter, asyncio.WriteTransport]] = []
+        self._handed_over: list[ResponseHandler] = []
 
     def abort(self) -> None:
         """Ends every connection at once. A polite TLS farewell could outlast the deadline."""
+        while self._handed_over:
+            self._handed_over.pop().close()
         for _writer, tcp in self._opened:
             if tcp.get_protocol() is not None:
                 tcp.abort()
@@ -52,6 +55,7 @@ class Connector(aiohttp.BaseConnector):
         protocol = ResponseHandler(asyncio.get_running_loop())
         writer.transport.set_protocol(protocol)
         protocol.connection_made(writer.transport)
+        self._handed_over.append(protocol)
         return protocol
 
     async def _open(self, host: str, port: int, *, tunnel: bool) -> Stream:

@@ -242,7 +242,6 @@ async def test_socks4a_leaves_the_name_to_the_proxy(far, scheme):
 async def test_tunnel_survives_a_chunked_page_in_mid_login(far, tmp_path, monkeypatch):
     (tmp_path / "users").write_text("ACME:al:pw\n")
     monkeypatch.setenv("NTLM_USER_FILE", str(tmp_path / "users"))
-    monkeypatch.setattr("socket.getfqdn", lambda: "localhost")
 
     async def proxy(reader, writer):
         server = spnego.server(protocol="ntlm", options=spnego.NegotiateOptions.use_ntlm)
