@@ -13,6 +13,7 @@ from meterd.errors import MeterdError
 _COMMANDS = {
     "verify": "verify:verify",
     "report": "report:report",
+    "mosquitto-plugin": "mosquitto_plugin:mosquitto_plugin",
 }
 
 

@@ -27,6 +27,8 @@ class Clients:
         self.roster = Roster(own)
         self.verbose = False
         """A debug line was seen since the broker last read its settings."""
+        self.strangers = 0
+        """How many clients in a row were let in without a line for their connect."""
         self._evidence = evidence
         self._grace = grace
         # Sockets that have not sent CONNECT, and how many of them closed: 2.0 does not say which.
@@ -43,6 +45,7 @@ class Clients:
         return {
             "roster": self.roster.state(),
             "verbose": self.verbose,
+            "strangers": self.strangers,
             "sockets": list(self._sockets),
             "sockets_closed": self._sockets_closed,
             "replaced": dict(self._replaced),
@@ -53,7 +56,7 @@ class Clients:
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.roster.restore(state["roster"])
-        self.verbose = state["verbose"]
+        self.verbose, self.strangers = state["verbose"], state["strangers"]
         self._sockets = dict.fromkeys(state["sockets"])
         self._sockets_closed = state["sockets_closed"]
         self._replaced = dict(state["replaced"])
@@ -69,7 +72,7 @@ class Clients:
         self.roster.clear(at)
         self._sockets, self._sockets_closed, self._replaced = {}, 0, {}
         self._taken_over = self._refused = self._greeted = None
-        self.verbose = False
+        self.verbose, self.strangers = False, 0
 
     def pass_time(self, now: float) -> None:
         if self._greeted and now > self._greeted[0] + 1:
@@ -90,6 +93,7 @@ class Clients:
     def connected(self, at: float, connect: Connect) -> None:
         evidence, roster = self._evidence, self.roster
         address, clients, protocol, persistent = connect
+        evidence.connects, self.strangers = True, 0
         if self._greeted:
             self.verbose = evidence.debug = False
         if evidence.modern is None:
@@ -125,6 +129,8 @@ class Clients:
         greeted, self._greeted = self._greeted, None
         if not accepted:
             self._refused = client
+        elif not greeted:
+            self.strangers += 1
         if not (accepted and greeted and greeted[1] in self.roster.marks):
             return
         _, name, resumes_silently = greeted
@@ -150,6 +156,8 @@ class Clients:
 
     def noticed(self, at: float, client: str, *, active: bool) -> None:
         """The broker dealt with a client whose connect we may have missed."""
+        if self._evidence.connects is False:
+            return
         missed = not self._evidence.complete or BEFORE_USER.search(client)
         # The broker's own bridges to other brokers are no clients, and have ids like this.
         if missed and self.roster.find(client) is None and not client.startswith("local."):
@@ -175,7 +183,7 @@ class Clients:
         if taken_over:
             self._taken_over = client
         name = roster.find(client)
-        if name is not None and (not address or roster.is_at(name, address)):
+        if name is not None and (not address or roster.may_be_at(name, address)):
             if taken_over and not address:
                 self._note_replaced(name)
             roster.leave(at, name)
@@ -188,7 +196,7 @@ class Clients:
             self._forget_socket(address)
             return True
         if address and not is_shared:
-            return refused == client and not self._is_known_at(client, address)
+            return refused == client and not self.roster.has_address(client)
         if how == "closed its connection." and client in self._replaced:
             if left := self._replaced.pop(client) - 1:
                 self._replaced[client] = left
@@ -199,9 +207,6 @@ class Clients:
             self._forget_socket("")
             return True
         return False
-
-    def _is_known_at(self, client: str, address: str) -> bool:
-        return self.roster.marks.get(client, 0) | 7 == address_mark(address) | 7
 
     def _forget_socket(self, address: str) -> None:
         self._sockets.pop(address, None)

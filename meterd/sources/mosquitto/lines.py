@@ -19,6 +19,11 @@ LIFE = re.compile(r"mosquitto version (\d+)\.(\d+)\S* (starting|running|terminat
 LISTENER = re.compile(r"Opening (?:ipv[46]|websockets) listen socket on port (\d{1,5})\.")
 BEFORE_TOPIC = re.compile(r" \(d[01], q\d, r[01], m\d+, '")
 BEFORE_FILTER = re.compile(r"(?= [012] )")
+BEFORE_WORD = re.compile("(?= )")
+
+PUBLISHES = ("Received PUBLISH from ", "Denied PUBLISH from ", "Dropped too large PUBLISH from ")
+DEBUG = ("Received ", "Sending ", "No will message", "Will message ", "\t", *PUBLISHES)
+MEANINGFUL = ("Client ", "New ", "Bad socket ", "Socket error ", "mosquitto version ", *DEBUG)
 # Known to say nothing about sessions, and so not to be taken for a client's echo.
 IGNORED = (
     *("Bad client ", "Bridge ", "Client connection from ", "Connecting bridge ", "Empty "),
@@ -64,9 +69,8 @@ def parse_connect(message: str) -> Connect | None:
     return Connect(address, clients, protocol, ", c0," in marks[0][0])
 
 
-def parse_connack(message: str) -> tuple[str, bool, bool]:
-    """The id, whether a stored session was resumed, and whether the client was let in."""
-    rest = message.removeprefix("Sending CONNACK to ")
+def parse_connack(rest: str) -> tuple[str, bool, bool]:
+    """From the id onwards: the id, whether a session was resumed, and whether it was let in."""
     if found := _CONNACK.fullmatch(rest):
         return found[1][:LONG], found[2] == "1", found[3] == "0"
     return rest[:LONG], False, True

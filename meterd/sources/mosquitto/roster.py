@@ -60,9 +60,12 @@ class Roster:
                 return name
         return None
 
-    def is_at(self, name: str, address: str) -> bool:
+    def has_address(self, name: str) -> bool:
+        return self.marks.get(name, 0) >> _FLAG_BITS != 0 and name not in self._twins
+
+    def may_be_at(self, name: str, address: str) -> bool:
         known = self.marks[name] >> _FLAG_BITS << _FLAG_BITS
-        return not known or name in self._twins or known == address_mark(address)
+        return known == address_mark(address) or not self.has_address(name)
 
     def join(self, at: float, name: str, mark: int) -> None:
         """Replaces any session of that name."""

@@ -29,6 +29,14 @@ class Rotated:
         file: BinaryIO = import_module(_MODULES[self.compression]).open(self.path, "rb")
         return file
 
+    def first_bytes(self, size: int) -> bytes | None:
+        """None if it cannot be read."""
+        try:
+            with self.open() as file:
+                return read_some(file, size)
+        except OSError:
+            return None
+
 
 def read_some(file: BinaryIO, size: int) -> bytes:
     try:

@@ -82,7 +82,8 @@ class Stamps:
         spelt = strptime_format(strftime_format)
         if spelt and spelt not in self._formats:
             self._formats = (spelt, *self._formats)
-            self.prefix = "\n"
+            if self._separators:
+                self.time = self._parse(self.prefix[:-2]) or self.time
 
     def split(self, line: str) -> str | None:
         """The message, or None for a line that is not in the log's style."""

@@ -1,0 +1,107 @@
+"""What `meterd check` says about the broker's log."""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+import time
+from typing import TYPE_CHECKING
+
+from meterd.finding import Finding, Verdict
+from meterd.sources.mosquitto.advice import UNWATCHED
+from meterd.sources.mosquitto.life import CONNECTS_HIDDEN
+from meterd.sources.mosquitto.listeners import is_listening
+from meterd.sources.mosquitto.logfile import LogFile
+from meterd.sources.mqtt.connection import Broker
+from meterd.sources.tls import explain
+
+if TYPE_CHECKING:
+    from meterd.sources.mosquitto.settings import MosquittoLogSettings
+
+_LONGEST_READ = 3
+
+
+async def check_log(settings: "MosquittoLogSettings") -> list[Finding]:
+    # Connecting first leaves lines in the log, which show how it is set.
+    connection = [await _check_connection(settings.broker)] if settings.broker else []
+    file = LogFile(settings, own=())
+    try:
+        file.follower.open_log().close()
+        if not await _read_in_time(file):
+            file = LogFile(settings, own=())
+            file.follower.skip_to_last_block()
+            await _read_in_time(file)
+            file.reader.evidence.complete = True  # The daemon, which reads it all, may know better.
+    except OSError as error:
+        return [Finding(Verdict.FAILED, "broker log", file.explain(error)), *connection]
+    finally:
+        file.follower.close()
+    file.consult_config()
+    return [
+        Finding(Verdict.OK, "broker log", f"{settings.path} can be read"),
+        *_check_settings(file),
+        *(connection or [_check_life(file)]),
+    ]
+
+
+async def _read_in_time(file: LogFile) -> bool:
+    deadline = time.monotonic() + _LONGEST_READ
+    with contextlib.closing(file.follower):
+        while file.read_block(time.time()) and not file.follower.is_at_end:
+            file.reader.take_events()
+            if time.monotonic() > deadline:
+                return False
+            await asyncio.sleep(0)
+    file.reader.pass_time(time.time() - 1)
+    return True
+
+
+def _check_settings(file: LogFile) -> list[Finding]:
+    subject, evidence = "broker log settings", file.reader.evidence
+    if evidence.connects is False:
+        return [Finding(Verdict.FAILED, subject, CONNECTS_HIDDEN)]
+    if flaws := file.flaws():
+        return [Finding(Verdict.WARNING if f.mend else Verdict.OK, subject, str(f)) for f in flaws]
+    if evidence.debug is None and not file.config:
+        detail = (
+            "no client has connected, so it is not known whether requests are logged; "
+            'make sure that mosquitto.conf has "log_type all"'
+        )
+        return [Finding(Verdict.WARNING, subject, detail)]
+    return [Finding(Verdict.OK, subject, "every request is logged, so the count is exact")]
+
+
+def _check_life(file: LogFile) -> Finding:
+    evidence = file.reader.evidence
+    if evidence.running is False:
+        return Finding(Verdict.WARNING, "broker", "its log says that it has stopped; start it")
+    listening = is_listening(evidence.ports)
+    if listening:
+        return Finding(Verdict.OK, "broker", "it is running, and meterd can see its port")
+    if listening is False and file.config:
+        return Finding(Verdict.FAILED, "broker", "nothing listens on its ports; start it")
+    return Finding(Verdict.WARNING, "broker", UNWATCHED)
+
+
+async def _check_connection(broker: Broker) -> Finding:
+    """Makes no request, so that a running daemon does not count the connection."""
+    import aiomqtt
+
+    client = aiomqtt.Client(
+        broker.host,
+        broker.port,
+        username=broker.user,
+        password=broker.password.value if broker.password else None,
+        identifier=f"meterd-{secrets.token_hex(8)}",
+        tls_context=broker.tls,
+        timeout=_LONGEST_READ,
+        logger=logging.Logger("aiomqtt", logging.CRITICAL),
+    )
+    try:
+        async with client:
+            return Finding(Verdict.OK, "broker", f"{broker.url} lets meterd in")
+    except aiomqtt.MqttCodeError as error:
+        why = f"it refused the connection ({str(error.rc).lower()}); check user and password"
+    except (aiomqtt.MqttError, OSError) as error:
+        why = explain(error.__context__ or error)
+    return Finding(Verdict.FAILED, "broker", f"{broker.url}: {why}")
