@@ -48,7 +48,7 @@ async def open_socks(proxy: Proxy, host: str, port: int, source: str | None) -> 
         raise UploadError(
             f"cannot look up {host}, which SOCKS4 leaves to us; use SOCKS4a or SOCKS5"
         ) from None
-    except ProxyError as error:
+    except (ProxyError, UnicodeDecodeError) as error:
         mend = (
             "<proxy_user> and <proxy_password>"
             if "authentication" in str(error)
