@@ -125,8 +125,10 @@ class Clients:
         if self._grace is not None and not evidence.plugin and name in roster.marks:
             roster.due[name] = at + self._grace
 
-    def answered(self, at: float, client: str, resumed: bool, accepted: bool) -> None:
+    def answered(self, at: float, client: str, resumed: bool, accepted: bool | None) -> None:
         greeted, self._greeted = self._greeted, None
+        if accepted is None:
+            accepted = greeted is not None
         if not accepted:
             self._refused = client
         elif not greeted:
@@ -177,11 +179,11 @@ class Clients:
         else:
             client, address = who, ""
         client = client[:LONG]
-        if self._was_no_session(client, address, how):
-            return
         taken_over = how.startswith(_TAKEN_OVER)
         if taken_over:
             self._taken_over = client
+        elif self._was_no_session(client, address, how):
+            return
         name = roster.find(client)
         if name is not None and (not address or roster.may_be_at(name, address)):
             if taken_over and not address:

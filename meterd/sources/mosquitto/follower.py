@@ -165,14 +165,14 @@ class Follower:
             self._file, self._is_compressed = self.open_log(), False
             tail = os.pread(self._file.fileno(), len(self._tail), self._offset - len(self._tail))
             if _digest(self._read_head(self._file)) == self._head_digest and tail == self._tail:
-                return b""
+                return self.read()
             self.close()
         # Twice, in case it was being renamed or compressed at that very moment.
         for _ in range(2):
             if ours := self._ours_among(list_rotated(self._path)):
                 self._use(ours)
                 self._skipping = self._offset if ours.compression else 0
-                return b""
+                return self.read()
         if not named:
             raise FileNotFoundError(self._path)
         self._leave_file()
@@ -190,10 +190,11 @@ class Follower:
             later = rotated[rotated.index(ours) + 1 :]
         else:
             later = [file for file in rotated if file.modified > self._modified]
-        skipped = (b"", None) if readable_only else (b"",)
-        following = next((file for file in later if file.first_bytes(1) not in skipped), None)
-        if following:
-            return self._open_rotated(following, later.index(following), ours)
+        for passed, following in enumerate(later):
+            head = following.first_bytes(_HEAD)
+            # One that begins as the log does is empty, or a copy whose original is still whole.
+            if not (readable_only if head is None else self._log_begins_with(head)):
+                return self._open_rotated(following, passed, ours)
         if not (named and named.st_size):
             return False
         file = self.open_log()
@@ -201,7 +202,14 @@ class Follower:
         self._file, self._is_compressed = file, False
         return True
 
-    def _open_rotated(self, following: Rotated, empty: int, ours: Rotated | None) -> bool | Gap:
+    def _log_begins_with(self, head: bytes) -> bool:
+        try:
+            with self.open_log() as file:
+                return file.read(len(head)) == head
+        except OSError:
+            return not head
+
+    def _open_rotated(self, following: Rotated, passed: int, ours: Rotated | None) -> bool | Gap:
         try:
             self._use(following, afresh=True)
         except FileNotFoundError:
@@ -210,7 +218,12 @@ class Follower:
             self._leave_file()
             self._modified = following.modified
             return Gap(f"{following.path} cannot be read: {error.strerror or error}")
-        if ours and ours.number and following.number and ours.number - following.number > empty + 1:
+        if (
+            ours
+            and ours.number
+            and following.number
+            and ours.number - following.number > passed + 1
+        ):
             self._leave_file()
             self._modified = ours.modified
             return Gap(f"the rotated log that follows {ours.path} is missing")

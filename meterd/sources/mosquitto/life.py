@@ -94,7 +94,7 @@ class Life:
             self.coming.config_file = message.removeprefix("Config loaded from ")[:-1]
         elif self.coming and message.startswith("Error"):
             self.coming.running = False
-        elif message == "Reloading config.":
+        elif message == lines.RELOAD:
             evidence.configured_at, evidence.connects = at, None
             evidence.unsubscribes = self._clients.verbose = False
         else:

@@ -21,6 +21,7 @@ BEFORE_TOPIC = re.compile(r" \(d[01], q\d, r[01], m\d+, '")
 BEFORE_FILTER = re.compile(r"(?= [012] )")
 BEFORE_WORD = re.compile("(?= )")
 
+RELOAD = "Reloading config."
 PUBLISHES = ("Received PUBLISH from ", "Denied PUBLISH from ", "Dropped too large PUBLISH from ")
 DEBUG = ("Received ", "Sending ", "No will message", "Will message ", "\t", *PUBLISHES)
 MEANINGFUL = ("Client ", "New ", "Bad socket ", "Socket error ", "mosquitto version ", *DEBUG)
@@ -69,11 +70,11 @@ def parse_connect(message: str) -> Connect | None:
     return Connect(address, clients, protocol, ", c0," in marks[0][0])
 
 
-def parse_connack(rest: str) -> tuple[str, bool, bool]:
-    """From the id onwards: the id, whether a session was resumed, and whether it was let in."""
+def parse_connack(rest: str) -> tuple[str, bool, bool | None]:
+    """The id, whether a session was resumed, and whether it was let in, unless that is cut off."""
     if found := _CONNACK.fullmatch(rest):
         return found[1][:LONG], found[2] == "1", found[3] == "0"
-    return rest[:LONG], False, True
+    return rest[:LONG], False, None
 
 
 def parse_ending(message: str) -> tuple[str, str] | None:

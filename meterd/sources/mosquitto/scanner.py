@@ -6,6 +6,7 @@ is matched as a whole, and only read one by one if it names a client that does n
 
 import re
 
+from meterd.sources.mosquitto import lines
 from meterd.sources.mosquitto.reader import LogReader
 from meterd.sources.mosquitto.roster import ACTIVE
 from meterd.sources.mosquitto.stamps import Stamps
@@ -39,6 +40,8 @@ class Scanner:
                 known = reader.read(at, message)
                 if not known and stamps.time is None and stamps.restyle(line):
                     continue
+                if message == lines.RELOAD:
+                    stamps.reopen()
                 if end > slow_until and message.startswith(_TRAFFIC) and reader.is_plain:
                     slow_until = self._end_of_run(text, start, end)
                     if slow_until > end and self._changes_nothing(text, end, slow_until):

@@ -61,17 +61,23 @@ class Stamps:
         self.zone_shift = 0
         """Seconds to add to local times, for a broker in another time zone."""
         self._separators: int | None = None
+        self._is_open = True
         self._is_local = False
         self._formats: tuple[str, ...] = _WITH_MONTH_NAME
         if strftime_format:
             self.expect(strftime_format)
 
     def state(self) -> dict[str, Any]:
-        return {"separators": self._separators, "zone_shift": self.zone_shift, "time": self.time}
+        return {
+            "separators": self._separators,
+            "open": self._is_open,
+            "zone_shift": self.zone_shift,
+            "time": self.time,
+        }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._separators, self.zone_shift = state["separators"], state["zone_shift"]
-        self.time = state["time"]
+        self._is_open, self.time = state["open"], state["time"]
 
     @property
     def unreadable(self) -> bool:
@@ -89,14 +95,22 @@ class Stamps:
         """The message, or None for a line that is not in the log's style."""
         if line.startswith(self.prefix):
             return line[len(self.prefix) :]
-        if self._separators is None and not self._guess_style(line):
+        if self._is_open:
+            self._guess_style(line)
+        if self._separators is None:
             return None
-        *stamp, message = line.split(": ", self._separators or 0)
+        *stamp, message = line.split(": ", self._separators)
         time = self._parse(": ".join(stamp))
         if len(stamp) != self._separators or (time is None and self.time is not None):
             return self.split(line) if self.restyle(line) else None
         self.prefix, self.time = line[: len(line) - len(message)], time
+        if self._is_open:
+            self.prefix = "\n"
         return message
+
+    def reopen(self) -> None:
+        """The broker has read its settings again, so the next lines may have another style."""
+        self._is_open, self.prefix = True, "\n"
 
     def restyle(self, line: str) -> bool:
         """Takes up the style of a line that meant nothing, if the broker clearly wrote it."""
@@ -119,16 +133,15 @@ class Stamps:
         self.time += shift
         return True
 
-    def _guess_style(self, line: str) -> bool:
+    def _guess_style(self, line: str) -> None:
         stamp, separator, _ = line.partition(": ")
         if separator and self._parse(stamp) is not None:
             self._adopt(stamp + separator)
         elif found := _OPENING.match(line):
             self._adopt(found[1])
-        return self._separators is not None
 
     def _adopt(self, prefix: str) -> None:
-        self._separators = prefix.count(": ")
+        self._separators, self._is_open = prefix.count(": "), False
         self.prefix, self.time = prefix, self._parse(prefix[:-2])
 
     def _parse(self, stamp: str) -> float | None:
