@@ -160,11 +160,16 @@ class Reading:
         self.stamps.restore(stamps)
 
 
+class _Eager(Clock):
+    async def sleep(self, seconds):
+        await super().sleep(seconds / 10)
+
+
 class Rig:
     """The source and a meter, run as the sidecar runs them, but only when the test says so."""
 
     def __init__(self, log, *settings, clock=None, slot=10):
-        self.log, self.clock, self._slot = log, clock or Clock(), slot
+        self.log, self.clock, self._slot = log, clock or _Eager(), slot
         self.settings = source_settings(
             "\n".join(["type: mosquitto-log", f"path: {log}", *settings])
         )

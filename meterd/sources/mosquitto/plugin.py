@@ -14,6 +14,7 @@ SOURCE = Path(__file__).with_name("plugin.c")
 LOG_TYPES = ("error", "warning", "notice", "information", "subscribe")
 
 _FLAGS = ("-std=c99", "-O2", "-Wall", "-Wextra", "-fPIC", "-shared")
+_NO_HEADER = (".h: No such file", ".h' file not found", "no include path")
 _INSTALL = "on Debian or Ubuntu, run: apt install gcc libc6-dev libmosquitto-dev mosquitto-dev"
 
 
@@ -45,7 +46,7 @@ def _compile(output: Path) -> None:
         raise ConfigError(
             f'cannot run the C compiler "{printable(compiler[0])}": {error.strerror}; {_INSTALL}'
         ) from None
-    if ".h: No such file" in done.stderr or ".h' file not found" in done.stderr:
+    if any(words in done.stderr for words in _NO_HEADER):
         raise ConfigError(f"the plugin needs the C library's and Mosquitto's headers; {_INSTALL}")
     if done.returncode or not output.exists():
         errors = [line for line in done.stderr.splitlines() if "error" in line]
