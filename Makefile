@@ -26,6 +26,11 @@ lock:
 	uv pip compile -q pyproject.toml --extra dev --universal --python-version 3.11 \
 		--no-header --no-annotate -o requirements/locked.txt
 
+test: tests/support/aedes/node_modules
+tests/support/aedes/node_modules: tests/support/aedes/package-lock.json | system-packages
+	cd $(@D) && npm ci --silent --ignore-scripts --no-audit --no-fund
+	@touch $@
+
 system-packages:
 	@scripts/apt-install $$(cat scripts/system-packages.txt)
 	@command -v npm >/dev/null || scripts/apt-install nodejs npm

@@ -2,34 +2,35 @@
 
 import os
 import sys
-from importlib import import_module
 
 import click
 
 from meterd import __version__
+from meterd.cli.lazy import LazyGroup
 from meterd.errors import MeterdError
 
-# A command's module is imported only when it runs, which keeps the daemon small.
 _COMMANDS = {
+    "demo": "demo:demo",
+    "init": "init:init",
+    "check": "check:check",
+    "run": "run:run",
+    "status": "status:status",
+    "upload": "upload:upload",
+    "sync": "upload:sync",
+    "export": "upload:export",
+    "rotate-key": "rotate_key:rotate_key",
+    "decrypt": "decrypt:decrypt",
     "verify": "verify:verify",
     "report": "report:report",
     "mosquitto-plugin": "mosquitto_plugin:mosquitto_plugin",
+    "install-units": "install_units:install_units",
+    "receiver": "receiver:receiver",
 }
 
 
-class _Commands(click.Group):
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _COMMANDS:
-            return None
-        module, name = _COMMANDS[cmd_name].split(":")
-        command: click.Command = getattr(import_module(f"meterd.cli.{module}"), name)
-        return command
-
-
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=LazyGroup, places=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, message="meterd %(version)s")
 def meterd() -> None:
     """Meter the concurrent sessions of an MQTT broker, in signed lines that both sides trust.

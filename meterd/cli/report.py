@@ -15,6 +15,7 @@ from meterd.usage.export import figures_csv, figures_json
 from meterd.usage.figures import Report, make_reports
 from meterd.usage.months import add_up
 from meterd.usage.page import report_page
+from meterd.usage.parallel import on_every_core
 from meterd.usage.slots import LENGTHS
 from meterd.usage.tables import Alert, Table, measure, monthly_table, server_table, silence_table
 
@@ -75,7 +76,7 @@ def report(
         raise click.UsageError(f"--html would overwrite {html}; name a new file, like report.html")
     keyring = read_keyring(keys, contract)
     with reading(files) as (blocks, account):
-        months = add_up(genuine_lines(blocks, keyring, account), slot_seconds=slot)
+        months = add_up(genuine_lines(blocks, keyring, account, on_every_core), slot_seconds=slot)
     reports = make_reports(months, limit=limit)
     if account.total.invalid or account.unreadable:
         click.echo(summary(account), err=True)

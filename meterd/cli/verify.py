@@ -9,6 +9,7 @@ import click
 from meterd.cli.auditfiles import audit_file_arguments, read_keyring, reading, summary
 from meterd.usage.account import Account, FileCounts
 from meterd.usage.checking import count_lines
+from meterd.usage.parallel import on_every_core
 
 
 @click.command()
@@ -24,7 +25,7 @@ def verify(
     """
     keyring = read_keyring(keys, contract)
     with reading(files) as (blocks, account):
-        count_lines(blocks, keyring, account)
+        count_lines(blocks, keyring, account, on_every_core)
     click.echo(json.dumps(_document(account), indent=2) if as_json else summary(account))
     total = account.total
     if total.invalid or account.unreadable or not total.valid:

@@ -25,12 +25,22 @@ MAX_LINE_BYTES = 2048
 # Printable ASCII but the pipe.
 _CHARACTER = "[ -{}~]"
 _CONTRACT = re.compile(rf"(?! ){_CHARACTER}{{1,128}}(?<! )")
-_FIELDS = (
+_CONTENT = (
     rf"({_CHARACTER}{{1,128}})\|({_CHARACTER}{{0,128}})\|([SM])\|({_CHARACTER}{{1,128}})\|"
-    r"([0-9]{4}-[0-9]{2}-[0-9]{2}) ([01][0-9]|2[0-3]):([0-5][0-9]):([0-5][0-9]) UTC\|"
-    r"([0-9]{1,12}(?:\.[0-9]+)?)\|([0-9]{1,15})\|"
+    r"(DATE) ([01][0-9]|2[0-3]):([0-5][0-9]):([0-5][0-9]) UTC\|"
+    r"([0-9]{1,12}(?:\.[0-9]+)?)\|([0-9]{1,15})"
 )
-_LINE = re.compile(_FIELDS + r"([A-Za-z0-9+/]*={0,2})")
+_LINE = re.compile(
+    _CONTENT.replace("DATE", "[0-9]{4}-[0-9]{2}-[0-9]{2}") + r"\|([A-Za-z0-9+/]*+={0,2})"
+)
+_DAY_OF_ANY_YEAR = (
+    "[1-9][0-9]{3}-(?:(?:0[1-9]|1[0-2])-(?:0[1-9]|1[0-9]|2[0-8])"
+    "|(?:0[13-9]|1[0-2])-(?:29|30)|(?:0[13578]|1[02])-31)"
+)
+# The same without its groups, which cost time.
+_PLAIN_CONTENT = re.compile(
+    re.sub(r"\((?!\?)", "(?:", "(?! )" + _CONTENT.replace("DATE", _DAY_OF_ANY_YEAR)).encode()
+)
 _BEGINNING = re.compile(
     rf"{_CHARACTER}{{1,128}}\|{_CHARACTER}{{0,128}}\|[SM](\|{_CHARACTER}*){{1,4}}"
 )
@@ -118,7 +128,24 @@ def parse_line(text: str) -> Line:
         stamp = _midnight(date) + int(hour) * 3600 + int(minute) * 60 + int(second)
     except ValueError:
         raise LineError(Reason.NOT_A_LINE) from None
+    if signature[-1] == "=":
+        # The last digit has bits to spare. Clearing them gives each line one spelling.
+        ending = binascii.b2a_base64(binascii.a2b_base64(signature[-4:]), newline=False)
+        text = text[:-4] + ending.decode()
     return Line(contract, mac, kind, instance, stamp, Decimal(average), int(counter), text)
+
+
+def split_plain_line(row: bytes) -> tuple[bytes, bytes] | None:
+    """A quick way to the content and signature of most lines. For None, ask `parse_line`."""
+    content, _, encoded = row.rpartition(b"|")
+    if len(row) > MAX_LINE_BYTES or not _PLAIN_CONTENT.fullmatch(content):
+        return None
+    try:
+        signature = binascii.a2b_base64(encoded, strict_mode=True)
+    except binascii.Error:
+        return None
+    whole = _SHORTEST_SIGNATURE <= len(encoded) == (len(signature) + 2) // 3 * 4
+    return (content, signature) if whole else None
 
 
 def sign_line(
@@ -132,7 +159,7 @@ def sign_line(
     counter: int,
     type: str = SESSIONS,
 ) -> Line:
-    start = datetime.fromtimestamp(stamp, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
+    start = datetime.fromtimestamp(stamp, UTC).isoformat(" ", "seconds").replace("+00:00", " UTC")
     content = f"{contract}|{mac}|{type}|{instance}|{start}|{average:.2f}|{counter}"
     signature = binascii.b2a_base64(key.sign(content.encode()), newline=False).decode()
     return parse_line(f"{content}|{signature}")

@@ -37,9 +37,9 @@ class Feed:
     def __bool__(self) -> bool:
         return bool(self._queue) or self._overflowed
 
-    def blind(self, reason: str) -> None:
+    def blind(self, reason: str, *, since: float | None = None) -> None:
         if not (isinstance(self._sight, Blind) and self._sight.reason == reason):
-            self.put(Blind(self.clock.now(), reason))
+            self.put(Blind(self.clock.now() if since is None else since, reason))
 
     def see(self) -> None:
         if not isinstance(self._sight, Seeing):

@@ -1,6 +1,8 @@
 """JSON from a broker, taken apart so that anything unexpected is a `FormatError`."""
 
 import json
+from collections.abc import AsyncIterable
+from datetime import datetime
 from typing import Any, TypeVar
 
 from meterd.errors import FormatError
@@ -11,9 +13,24 @@ T = TypeVar("T", str, int, bool)
 _KINDS = {str: "text", int: "a whole number", bool: "true or false"}
 
 
+class TooLargeError(FormatError):
+    def __init__(self) -> None:
+        super().__init__("it is larger than 16 MiB")
+
+
+async def read_body(chunks: AsyncIterable[bytes]) -> bytes:
+    """Gives up as soon as there is more than `parse_json` would take."""
+    body = bytearray()
+    async for chunk in chunks:
+        body += chunk
+        if len(body) > MAX_JSON_BYTES:
+            raise TooLargeError
+    return bytes(body)
+
+
 def parse_json(data: bytes) -> Any:
     if len(data) > MAX_JSON_BYTES:
-        raise FormatError("it is larger than 16 MiB")
+        raise TooLargeError
     try:
         return json.loads(data)
     except (ValueError, RecursionError):
@@ -46,6 +63,14 @@ class Fields:
         """Text or a whole number, of which only sameness matters."""
         value = self._values.get(key)
         return str(value) if type(value) is int else self.optional(key, str)
+
+    def moment(self, key: str) -> float | None:
+        """An RFC 3339 time, as seconds since 1970."""
+        text = self.optional(key, str)
+        try:
+            return None if text is None else datetime.fromisoformat(text).timestamp()
+        except (ValueError, OverflowError):
+            raise FormatError(f'"{key}" is not a time') from None
 
     def child(self, key: str) -> "Fields":
         if not isinstance(self._values.get(key), dict):

@@ -79,6 +79,7 @@ class JsonEvents:
         self._feed = feed
         self._roster = Roster(feed, own)
         self._last: tuple[str, int] | None = None
+        self._begun = False
         self._numbered = False
         self._complete = False
         self._sends_snapshots = False
@@ -98,7 +99,8 @@ class JsonEvents:
         return Accuracy(True)
 
     def begin(self) -> None:
-        """Events can reach us from now on."""
+        """Events can reach us from now on. An event's arrival says so too."""
+        self._begun = True
         self._heard()
         if self._sends_snapshots:
             self._await_snapshot("waiting for a snapshot of the sessions")
@@ -109,12 +111,12 @@ class JsonEvents:
         """Events cannot reach us until `begin`."""
         self._feed.blind(reason)
         self._roster.clear()
-        self._complete = False
+        self._begun = self._complete = False
         self._last = self._silent_at = self._patient_until = None
 
     def take(self, data: bytes) -> None:
         for event in parse_events(data):
-            if self._timeout and self._silent_at is None:
+            if not self._begun:
                 self.begin()
             self._timeout = event.timeout or self._timeout
             self._heard()

@@ -8,6 +8,9 @@ from meterd.yamlfile import Section
 _MODULES = {
     "mosquitto-log": "meterd.sources.mosquitto",
     "mqtt": "meterd.sources.mqtt",
+    "nats": "meterd.sources.nats",
+    "emqx": "meterd.sources.emqx",
+    "http": "meterd.sources.http",
 }
 SOURCE_TYPES = tuple(_MODULES)
 

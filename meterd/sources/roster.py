@@ -20,9 +20,6 @@ class Roster:
     def __len__(self) -> int:
         return len(self._connections)
 
-    def connection(self, session: str) -> str | None:
-        return self._connections.get(session)
-
     def is_stranger(self, session: str) -> bool:
         """Neither connected nor lately gone: if it speaks, it was there before us."""
         return not (session in self._connections or session in self._departed) and (

@@ -1,5 +1,7 @@
 """The one event model behind the trail of both daemons and the receiver's ledger."""
 
+import os
+import pwd
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -79,3 +81,16 @@ class Event:
     point: Point
     context: Context
     parameters: Mapping[str, str]
+
+
+def local_user(contract: str | None = None) -> Context:
+    """The context of a command run at the machine itself."""
+    try:
+        name = pwd.getpwuid(os.getuid()).pw_name
+    except KeyError:
+        name = None
+    return Context(
+        tenant_identification=contract,
+        user_id=os.environ.get("SUDO_UID", str(os.getuid())),
+        user_name=os.environ.get("SUDO_USER", name),
+    )

@@ -94,6 +94,16 @@ class Client:
     async def fetch(self, wanted: Holdings) -> list[str]:
         return split_lines(await self._ask(Call.FETCH, encode_holdings(wanted)))
 
+    async def probe(self) -> float | None:
+        """An empty question, which shows that our key is known. Returns the skew, if any."""
+        envelope, keys, reply = await self._call(Call.HOLDINGS, HoldingsQuery({}).encode())
+        with self._reading_reply():
+            envelope.open_reply(keys, reply.headers, reply.body)
+        try:
+            return self._skew(envelope, parsedate_to_datetime(reply.headers["date"]).timestamp())
+        except (KeyError, ValueError, OverflowError):
+            return None
+
     async def validate(self, password: Secret) -> tuple[Licence, str]:
         """The licence, and its signed text."""
         keys = self._destination.keys
@@ -110,8 +120,7 @@ class Client:
             receipt = Receipt.read(signed, self._destination.keys.signing)
             if (receipt.envelope, receipt.batch) != (envelope.id, batch_digest(plaintext)):
                 raise FormatError("the receipt for another upload")
-        # The receiver read its clock at some moment during the call.
-        self.skew = min(max(receipt.time, envelope.time), self._clock.now()) - receipt.time
+        self.skew = self._skew(envelope, receipt.time)
         external.debug("upload: receipt %s", signed)
         return Delivery(lines, receipt, signed)
 
@@ -161,6 +170,10 @@ class Client:
                 f"{self._destination.url} answered 200, but the answer is {error}; "
                 "check upload.url, upload.receiver_key, and any proxy in between"
             ) from None
+
+    def _skew(self, envelope: Envelope, their_time: float) -> float:
+        """The receiver read its clock at some moment during the call."""
+        return min(max(their_time, envelope.time), self._clock.now()) - their_time
 
     def _retry_after(self, reply: Reply) -> float | None:
         value = reply.headers.get("retry-after", "").strip()

@@ -42,7 +42,7 @@ class Holder(Protocol):
 
     def is_genuine(self, line: Line) -> bool: ...
 
-    def add(self, lines: Sequence[Line]) -> None: ...
+    def add(self, lines: Sequence[Line], /) -> None: ...
 
     def delivered(self, delivery: Delivery) -> None: ...
 
@@ -55,6 +55,10 @@ class Reconciled:
     rejected: int
     fetched: int
     confirmed: Holdings
+
+    def __str__(self) -> str:
+        rejected = f"; the receiver rejected {self.rejected}" if self.rejected else ""
+        return f"sent {self.sent} lines that the receiver lacked, fetched {self.fetched}{rejected}"
 
 
 async def reconcile(client: Client, holder: Holder, origin: Origin) -> Reconciled:
@@ -73,7 +77,7 @@ async def reconcile(client: Client, holder: Holder, origin: Origin) -> Reconcile
 
     fetched = 0
     wanted = without(theirs, merged(ours, await asyncio.to_thread(holder.unwanted)))
-    for portion in _portions(wanted):
+    for portion in portions(wanted):
         texts = await client.fetch(portion)
         await asyncio.to_thread(_accept, holder, texts, portion)
         fetched += len(texts)
@@ -97,7 +101,8 @@ def _take(lines: Iterator[str]) -> list[str]:
     return list(islice(lines, _LINES_PER_UPLOAD))
 
 
-def _portions(wanted: Holdings) -> Iterator[Holdings]:
+def portions(wanted: Holdings) -> Iterator[Holdings]:
+    """In parts that are small enough for one fetch."""
     portion, room = {}, MAX_FETCH_LINES
     for stream, counters in wanted.items():
         while counters:

@@ -41,6 +41,10 @@ class Uploaded:
     lines: int
     rejected: int
 
+    def __str__(self) -> str:
+        rejected = f", of which the receiver rejected {self.rejected}" if self.rejected else ""
+        return f"uploaded {self.lines} lines{rejected}" if self.lines else "nothing to upload"
+
 
 class Uploader:
     """Several may work on one folder, in any processes: they take turns."""

@@ -49,6 +49,7 @@ class _Frame:
 def chart(report: Report) -> Html:
     """A `<figure>` with its legend. Where slots are too many to draw, the highest one shows."""
     peak, gaps = report.peak_month, report.gaps()
+    partial = RangeSet.spanning(p for s in report.servers() for p in s.silent.ranges) - gaps
     levels = _levels(max(float(peak.peak), report.limit or 0))
     frame = _Frame(report.seconds, levels[-1])
     description = (
@@ -57,7 +58,9 @@ def chart(report: Report) -> Html:
     )
     drawing = element(
         "svg",
-        *_gap_marks(gaps, frame),
+        *_gap_bands(gaps, frame),
+        *_marks(partial, frame, "silent-mark"),
+        *_marks(gaps, frame, "gap-mark"),
         *(_rule(frame.y(level), "grid") for level in levels),
         *(_text(_short(level), 0, frame.y(level), "level", dx=-8, dy=4) for level in levels),
         *_time_axis(frame),
@@ -68,7 +71,7 @@ def chart(report: Report) -> Html:
         width="100%",
         height=280,
     )
-    return element("figure", drawing, _legend(report, gaps), class_="chart")
+    return element("figure", drawing, _legend(report, gaps, partial), class_="chart")
 
 
 def _step_seconds(report: Report, slot_seconds: int) -> int:
@@ -109,25 +112,26 @@ def _curve(steps: list[_Step], frame: _Frame) -> Html:
     )
 
 
-def _gap_marks(gaps: RangeSet, frame: _Frame) -> Iterator[Html]:
-    """A band for a long gap, and below the axis a mark that even the shortest one gets."""
-    column = len(frame.seconds) / COLUMNS
+def _gap_bands(gaps: RangeSet, frame: _Frame) -> Iterator[Html]:
     for first, last in gaps.ranges:
-        if last + 1 - first >= column:
+        if last + 1 - first >= len(frame.seconds) / COLUMNS:
             left, width = frame.x(first), round(frame.x(last + 1) - frame.x(first), 3)
             title = element("title", f"No lines from {when(first)} until {when(last + 1)} UTC")
             yield element(
                 "rect", title, class_="gap", x=f"{left}%", width=f"{width}%", height="100%"
             )
+
+
+def _marks(seconds: RangeSet, frame: _Frame, name: str) -> Iterator[Html]:
+    """Below the axis, and at least a column wide, so that even the shortest period shows."""
+    start, span = frame.seconds.start, len(frame.seconds)
     columns = RangeSet.spanning(
-        (int((first - frame.seconds.start) / column), int((last - frame.seconds.start) / column))
-        for first, last in gaps.ranges
+        ((first - start) * COLUMNS // span, (last - start) * COLUMNS // span)
+        for first, last in seconds.ranges
     )
     for first, last in columns.ranges:
         left, right = 100 * first / COLUMNS, 100 * (last + 1) / COLUMNS
-        yield element(
-            "line", class_="gap-mark", x1=f"{left}%", x2=f"{right}%", y1="100%", y2="100%"
-        )
+        yield element("line", class_=name, x1=f"{left}%", x2=f"{right}%", y1="100%", y2="100%")
 
 
 def _limit_and_peak(report: Report, frame: _Frame) -> Iterator[Html]:
@@ -141,7 +145,7 @@ def _limit_and_peak(report: Report, frame: _Frame) -> Iterator[Html]:
     yield _text(f"Peak {month.peak:,}", x, y, "peak-label", dy=-11, text_anchor=side)
 
 
-def _legend(report: Report, gaps: RangeSet) -> Html:
+def _legend(report: Report, gaps: RangeSet, partial: RangeSet) -> Html:
     length = max(month.usage.slot_seconds for month in report.months)
     width = _step_seconds(report, length)
     total = f"Total of all servers, by {format_duration(length)} slot"
@@ -153,6 +157,9 @@ def _legend(report: Report, gaps: RangeSet) -> Html:
     if gaps:
         text = f"No lines: {format_duration(len(gaps))}"
         keys.append(element("span", text, class_="key key-gap"))
+    if partial:
+        text = f"A server was silent: {format_duration(len(partial))}"
+        keys.append(element("span", text, class_="key key-silent"))
     return element("figcaption", *keys, element("span", "Times are UTC"))
 
 

@@ -4,12 +4,13 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from hashlib import blake2b
+from hashlib import sha256
 from typing import NamedTuple
 
 from meterd.formats.keys import PublicKey
-from meterd.formats.line import Line, LineError, Reason, parse_line
+from meterd.formats.line import Line, LineError, Reason, parse_line, split_plain_line
 from meterd.usage.account import Account
+from meterd.usage.decoding import candidates_in
 from meterd.usage.reading import Block
 
 _DIGEST_BYTES = 16
@@ -24,14 +25,18 @@ class Keyring:
     revoked: tuple[PublicKey, ...] = ()
 
     def check(self, text: str) -> Line | Reason:
+        verdict = self.check_signer(text)
+        return verdict if isinstance(verdict, Reason) else verdict[0]
+
+    def check_signer(self, text: str) -> tuple[Line, PublicKey] | Reason:
         try:
             line = parse_line(text)
         except LineError as error:
             return error.reason
         if self.contract not in (None, line.contract):
             return Reason.UNKNOWN_CONTRACT
-        if line.signer(self.keys):
-            return line
+        if signer := line.signer(self.keys):
+            return line, signer
         if line.signer(self.revoked):
             return Reason.REVOKED_KEY
         # Only the key tells how long a signature should be.
@@ -71,17 +76,29 @@ def count_lines(
 
 
 def _check(keyring: Keyring, with_texts: bool, block: Block) -> Checked:
-    checked = Checked(block.file, [], [], [])
-    for _, number, text in block.candidates():
-        verdict = keyring.check(text)
-        if isinstance(verdict, Reason):
-            checked.discards.append((number, verdict))
-        else:
-            content = verdict.content.encode()
-            checked.digests.append(blake2b(content, digest_size=_DIGEST_BYTES).digest())
+    contents, texts, discards = [], [], []
+    quick = keyring.keys[0].verifies if keyring.keys else None
+    start = b"" if keyring.contract is None else f"{keyring.contract}|".encode(errors="replace")
+    for number, row in enumerate(block.rows.encode(errors="surrogateescape").split(b"\n")):
+        # Nearly every row is one clean line, signed by the same key as the row before.
+        parts = split_plain_line(row)
+        if parts and quick and quick(parts[1], parts[0]) and (not start or row.startswith(start)):
+            contents.append(parts[0])
             if with_texts:
-                checked.texts.append(text)
-    return checked
+                texts.append(row.decode())
+            continue
+        for text in candidates_in(row.decode(errors="surrogateescape")):
+            verdict = keyring.check_signer(text)
+            if isinstance(verdict, Reason):
+                discards.append((block.first + number, verdict))
+                continue
+            line, signer = verdict
+            quick = signer.verifies
+            contents.append(line.content.encode())
+            if with_texts:
+                texts.append(text)
+    digests = [sha256(content).digest()[:_DIGEST_BYTES] for content in contents]
+    return Checked(block.file, digests, texts, discards)
 
 
 def _distinct(results: Iterable[Checked], account: Account) -> Iterator[str]:

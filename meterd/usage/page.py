@@ -115,7 +115,9 @@ def _heading(report: Report) -> Html:
         "header",
         element("p", "Usage report", class_="eyebrow"),
         element("h1", report.contract),
-        element("p", f"{measure(report)}, {period}", class_="note"),
+        element(
+            "p", f"{measure(report)}, ", element("span", period, class_="period"), class_="note"
+        ),
     )
 
 

@@ -27,13 +27,13 @@ class Table:
     rows: Sequence[Sequence[str]]
 
     def html(self) -> Html:
-        """Without the title. It scrolls sideways where the screen is narrow."""
+        """Without the title. On a phone, each row becomes a block of labelled values."""
 
         def cells(tag: str, row: Sequence[str]) -> Html:
             found = []
-            for text, side in zip(row, self.alignment, strict=True):
+            for text, side, heading in zip(row, self.alignment, self.headings, strict=True):
                 names = ["number"] * (side == ">") + ["alert"] * isinstance(text, Alert)
-                found.append(element(tag, text, class_=" ".join(names) or None))
+                found.append(element(tag, text, class_=" ".join(names) or None, data_label=heading))
             return element("tr", *found)
 
         head = element("thead", cells("th", self.headings))

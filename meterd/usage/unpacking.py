@@ -56,7 +56,7 @@ class Limits:
     """For one file as it was given, with all that is packed in it."""
 
     unpacked_bytes: int = 1 << 30
-    unpacked_lines: int = 10_000_000
+    unpacked_lines: int = 5_000_000
     depth: int = 8
     members: int = 10_000
 

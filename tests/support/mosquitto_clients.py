@@ -1,4 +1,4 @@
-"""More kinds of client for a real Mosquitto: over websockets, and by the thousand."""
+"""More for a real Mosquitto: raw packets, websockets, and a real sidecar beside it."""
 
 import base64
 import os
@@ -6,7 +6,10 @@ import resource
 import socket
 import struct
 
+from meterd.auditlog.folder import Folder
+from meterd.sidecar.live import ask_daemon
 from tests.support.mosquitto import Client
+from tests.support.programs import meterd
 
 
 def packet(kind, *parts):
@@ -39,7 +42,7 @@ class _Websocket:
         self._socket = socket.create_connection(("127.0.0.1", port), timeout=60)
         self._stream, self._unread = self._socket.makefile("rb"), b""
         self._socket.sendall(
-            b"GET /mqtt HTTP/1.1\r\nHost: 127.0.0.1\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
+            b"GET / HTTP/1.1\r\nHost: 127.0.0.1\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
             b"Sec-WebSocket-Protocol: mqtt\r\nSec-WebSocket-Version: 13\r\n"
             b"Sec-WebSocket-Key: %s\r\n\r\n" % base64.b64encode(os.urandom(16))
         )
@@ -65,3 +68,25 @@ class WebsocketClient(Client):
         self.socket = _Websocket(port)
         self.socket.sendall(connect_packet(client_id))
         self.session_present, self.return_code = self._expect(0x20)
+
+
+class Sidecar:
+    """`meterd run` on a Mosquitto's log."""
+
+    def __init__(self, programs, folder, log, slot="5s"):
+        self._programs, self.folder = programs, folder
+        meterd("init", folder, "--contract", "ACME-2026", "--mosquitto-log", log, "--slot", slot)
+        self.start()
+
+    def start(self):
+        self.program = self._programs.meterd("run", "--conf", self.folder / "conf")
+        self.program.wait_for(self.counts, "metering")
+
+    def counts(self):
+        """(active, prestarted), or None while it is blind or does not answer."""
+        state = Folder(self.folder / "logs")
+        live = state.state.exists() and ask_daemon(state)
+        return (live.active, live.prestarted) if live and not live.blind else None
+
+    def shows(self, active, prestarted=0):
+        self.program.wait_for(lambda: self.counts() == (active, prestarted), f"{active} sessions")

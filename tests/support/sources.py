@@ -6,7 +6,9 @@ import time
 from pathlib import Path
 
 from meterd.clock import Clock
+from meterd.metering.events import Tick
 from meterd.metering.meter import Meter
+from meterd.sources.feed import Feed
 from meterd.sources.registry import read_source
 from meterd.yamlfile import parse_yaml
 
@@ -17,6 +19,11 @@ def source_settings(text):
     _, settings = read_source(section)
     section.finish()
     return settings
+
+
+def _counts(meter):
+    """(active, prestarted), or None while blind."""
+    return None if meter.blind else (meter.sessions.active, meter.sessions.prestarted)
 
 
 class Watch:
@@ -33,9 +40,7 @@ class Watch:
 
     @property
     def counts(self):
-        """(active, prestarted), or None while blind."""
-        sessions = self.meter.sessions
-        return None if self.meter.blind else (sessions.active, sessions.prestarted)
+        return _counts(self.meter)
 
     async def until(self, condition):
         deadline = time.monotonic() + 60
@@ -59,3 +64,28 @@ async def watching(text):
     finally:
         watch.source.stop()
         await watch.task
+
+
+class Bench:
+    """A feed on a fake clock, for the parts of a source that do no I/O."""
+
+    def __init__(self, clock, **options):
+        self.clock = clock
+        self.feed = Feed(clock, **options)
+        self.meter = Meter(slot_seconds=60, start=clock.now())
+
+    def drain(self):
+        while self.feed:
+            self.meter.apply(self.feed.take(), now=self.clock.now())
+        self.meter.apply([Tick(self.clock.now())], now=self.clock.now())
+        return self.meter
+
+    @property
+    def counts(self):
+        return _counts(self.drain())
+
+
+async def checked(text):
+    """The verdict and the detail of the last finding of `meterd check`."""
+    finding = (await source_settings(text).check())[-1]
+    return finding.verdict.value, finding.detail

@@ -35,6 +35,8 @@ class Roster:
         self.marks: dict[str, int] = {}
         self.due: OrderedDict[str, float] = OrderedDict()
         """When sessions will count without a request, soonest first."""
+        self.had_brackets = False
+        """Some id since the last `clear` held a bracket."""
         self._twins: dict[str, int] = {}
 
     def state(self) -> dict[str, Any]:
@@ -49,6 +51,7 @@ class Roster:
         self.marks = dict(zip(state["names"], state["marks"], strict=True))
         self.due = OrderedDict(sorted(state["due"].items(), key=lambda item: item[1]))
         self._twins = dict(state["twins"])
+        self.had_brackets = any("(" in name for name in self.marks)
 
     def find(self, client: str) -> str | None:
         """The name under which this id is entered."""
@@ -71,6 +74,7 @@ class Roster:
         """Replaces any session of that name."""
         if name not in self.own:
             self.marks[name] = mark
+            self.had_brackets |= "(" in name
             self.events.append(Connected(at, name, bool(mark & ACTIVE)))
             if self.due:
                 self.due.pop(name, None)
@@ -101,6 +105,6 @@ class Roster:
         self.events.append(Disconnected(at, name))
 
     def clear(self, at: float) -> None:
-        self.marks, self._twins = {}, {}
+        self.marks, self._twins, self.had_brackets = {}, {}, False
         self.due.clear()
         self.events.append(Cleared(at))

@@ -12,8 +12,10 @@ from meterd.sources.mosquitto.roster import ACTIVE
 from meterd.sources.mosquitto.stamps import Stamps
 
 _TRAFFIC = ("Received PUB", "Sending PUB", "Received PING", "Sending PING")
-_PUBLISHERS = re.compile(r"Received PUBLISH from (.*) \(d|Received PUBLISH from ")
-_RECIPIENTS = re.compile(r"Sending PUBLISH to (.*) \(d|Sending PUBLISH to ")
+# An id and the space after it. To allow for a bracket in the id takes several times as long.
+_PLAIN_ID, _ANY_ID = r"([^(]*+)", r"(?:(.* )\(d)?"
+_PUBLISHERS = [re.compile(f"Received PUBLISH from {id_}") for id_ in (_PLAIN_ID, _ANY_ID)]
+_RECIPIENTS = [re.compile(f"Sending PUBLISH to {id_}") for id_ in (_PLAIN_ID, _ANY_ID)]
 _PINGERS = re.compile(r"Received PINGREQ from (.*)")
 _RUN = re.compile(r"(?:(?:Received P|Sending P).*\n)++")
 _STAMPED_RUN = re.compile(
@@ -54,11 +56,11 @@ class Scanner:
         return run.end() if run and (not prefix or run[1] == prefix) else end
 
     def _changes_nothing(self, text: str, start: int, end: int) -> bool:
-        marks = self._reader.clients.roster.marks
-        own = self._reader.clients.roster.own
-        requesting = set(_PUBLISHERS.findall(text, start, end))
+        roster = self._reader.clients.roster
+        marks, own = roster.marks, roster.own
+        found = set(_PUBLISHERS[roster.had_brackets].findall(text, start, end))
         if not self._reader.evidence.complete:
-            requesting.update(_RECIPIENTS.findall(text, start, end))
+            found.update(_RECIPIENTS[roster.had_brackets].findall(text, start, end))
             if not all(name in marks or name in own for name in _PINGERS.findall(text, start, end)):
                 return False
-        return all(marks.get(name, 0) & ACTIVE or name in own for name in requesting)
+        return all(marks.get(name[:-1], 0) & ACTIVE or name[:-1] in own for name in found)

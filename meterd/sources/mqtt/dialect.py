@@ -1,8 +1,9 @@
 """What the `mqtt` source asks of each way in which brokers talk about their clients."""
 
-from dataclasses import dataclass
+import re
 from typing import Protocol
 
+from meterd.errors import FormatError
 from meterd.sources.base import Accuracy
 from meterd.sources.feed import Feed
 from meterd.sources.mqtt.connection import Message
@@ -14,6 +15,10 @@ class Dialect(Protocol):
 
     @property
     def accuracy(self) -> Accuracy: ...
+
+    @property
+    def missing(self) -> str | None:
+        """What should have come from the broker and has not, and how to mend that."""
 
     def begin(self) -> None:
         """The subscription is in place."""
@@ -28,19 +33,11 @@ class Dialect(Protocol):
         """Called a few times a second, for whatever falls due with time."""
 
 
-@dataclass(frozen=True)
-class Listening:
-    """`advice` is for `meterd check` to give if nothing comes on these topics."""
-
-    topics: tuple[str, ...]
-    advice: str
-
-
 class DialectSettings(Protocol):
     """A frozen dataclass, made by the function `read_dialect(section)` of a dialect's module."""
 
     @property
-    def listening(self) -> Listening: ...
+    def topics(self) -> tuple[str, ...]: ...
 
     def open(self, feed: Feed, own: str) -> Dialect:
         """`own` is the client id of meterd's connection."""
@@ -54,3 +51,11 @@ def read_topic(section: Section, default: str | None = None) -> str:
     if misplaced or "#" in levels[:-1] or not topic.isprintable() or len(topic) > 1000:
         section.unexpected("topic", "an MQTT topic, with + only as a whole level and # only last")
     return topic
+
+
+def parse_count(payload: bytes) -> int:
+    """Refuses what a counter shows after it went below zero: -3, or 4294967293."""
+    found = re.fullmatch(rb"\s*([0-9]{1,8})(?:\.0*)?\s*", payload[:100])
+    if not found:
+        raise FormatError("it is not a count from 0 to 99999999")
+    return int(found[1])

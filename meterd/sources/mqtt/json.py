@@ -6,15 +6,18 @@ from meterd.errors import FormatError
 from meterd.sources.feed import Feed
 from meterd.sources.jsonevents import JsonEvents
 from meterd.sources.mqtt.connection import Message
-from meterd.sources.mqtt.dialect import Listening, read_topic
+from meterd.sources.mqtt.dialect import read_topic
 from meterd.yamlfile import Section
 
 
 class JsonDialect(JsonEvents):
+    missing: str | None = "no event has come; if clients came or went, check the hook and the ACL"
+
     def read(self, message: Message) -> None:
         if message.retained:
             raise FormatError("it is retained, and so of unknown age")
         self.take(message.payload)
+        self.missing = None
 
 
 @dataclass(frozen=True)
@@ -22,8 +25,8 @@ class JsonSettings:
     topic: str
 
     @property
-    def listening(self) -> Listening:
-        return Listening((self.topic,), "if clients came or went, check the hook and the ACL")
+    def topics(self) -> tuple[str, ...]:
+        return (self.topic,)
 
     def open(self, feed: Feed, own: str) -> JsonDialect:
         return JsonDialect(feed, own)

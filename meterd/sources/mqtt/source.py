@@ -14,13 +14,13 @@ from meterd.sources.complaints import Complaints
 from meterd.sources.feed import Feed
 from meterd.sources.live import LiveSource
 from meterd.sources.mqtt.connection import Broker, Down, Message, Subscription, Up, read_broker
-from meterd.sources.mqtt.dialect import DialectSettings
+from meterd.sources.mqtt.dialect import Dialect, DialectSettings
 from meterd.text import printable
 from meterd.yamlfile import Section
 
 log = logging.getLogger(__name__)
 
-DIALECTS = ("json",)
+DIALECTS = ("json", "mosquitto", "emqx", "aedes", "count")
 _CHECK_SECONDS = 2
 
 
@@ -33,28 +33,25 @@ class MqttSettings:
         return MqttSource(self, clock)
 
     async def check(self) -> list[Finding]:
-        clock, listening = Clock(), self.dialect.listening
-        subscription = Subscription(self.broker, listening.topics, clock)
+        clock = Clock()
+        subscription = Subscription(self.broker, self.dialect.topics, clock)
         dialect = self.dialect.open(Feed(clock), subscription.client_id)
+        problem = None
         async with contextlib.aclosing(subscription.notices()) as notices:
-            if isinstance(notice := await anext(notices), Down):
-                return [Finding(Verdict.FAILED, "broker", notice.reason)]
+            notice = await anext(notices)
             dialect.begin()
-            verdict, detail = Verdict.WARNING, f"none in {_CHECK_SECONDS}s; {listening.advice}"
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_CHECK_SECONDS):
-                    notice = await anext(notices)
+                    while dialect.missing and not isinstance(notice, Down):
+                        if isinstance(notice := await anext(notices), Message):
+                            problem = _read(dialect, notice) or problem
         if isinstance(notice, Down):
             return [Finding(Verdict.FAILED, "broker", notice.reason)]
-        if isinstance(notice, Message):
-            try:
-                dialect.read(notice)
-                verdict, detail = Verdict.OK, f"arriving on {printable(notice.topic)}"
-            except FormatError as error:
-                detail = _ignored(notice, error)
+        problem = problem or dialect.missing
+        verdict = Verdict.WARNING if problem else Verdict.OK
         return [
             Finding(Verdict.OK, "broker", f"subscribed at {self.broker.url}"),
-            Finding(verdict, "broker's messages", detail),
+            Finding(verdict, "broker's messages", problem or "they arrive, and are understood"),
         ]
 
 
@@ -69,8 +66,7 @@ def read_mqtt_settings(section: Section) -> MqttSettings:
 class MqttSource(LiveSource):
     def __init__(self, settings: MqttSettings, clock: Clock) -> None:
         super().__init__(clock)
-        topics = settings.dialect.listening.topics
-        self._subscription = Subscription(settings.broker, topics, clock)
+        self._subscription = Subscription(settings.broker, settings.dialect.topics, clock)
         self._dialect = settings.dialect.open(self._feed, self._subscription.client_id)
         self._complaints = Complaints(log, clock)
 
@@ -85,14 +81,8 @@ class MqttSource(LiveSource):
                     self._dialect.begin()
                 elif isinstance(notice, Down):
                     self._lose_sight(notice.reason)
-                else:
-                    self._read(notice)
-
-    def _read(self, message: Message) -> None:
-        try:
-            self._dialect.read(message)
-        except FormatError as error:
-            self._complaints.warn(_ignored(message, error))
+                elif problem := _read(self._dialect, notice):
+                    self._complaints.warn(problem)
 
     def _lose_sight(self, reason: str) -> None:
         self._dialect.lose(reason)
@@ -102,6 +92,11 @@ class MqttSource(LiveSource):
         return self._clock.now()
 
 
-def _ignored(message: Message, error: FormatError) -> str:
-    topic = printable(message.topic)
-    return f"ignored a message on {topic}: {error}; check the dialect, and who publishes there"
+def _read(dialect: Dialect, message: Message) -> str | None:
+    """Returns what is wrong with the message, if anything."""
+    try:
+        dialect.read(message)
+    except FormatError as error:
+        topic = printable(message.topic)
+        return f"ignored a message on {topic}: {error}; check the dialect, and who publishes there"
+    return None

@@ -4,7 +4,7 @@ from meterd.metering.events import Blind, Cleared, Requested, Seeing
 from meterd.metering.sessions import Sessions
 from meterd.sources.mosquitto.reader import LogReader
 from tests.support.clock import MARCH_5
-from tests.support.mosquitto_log import VERSIONS, Reading, Wording
+from tests.support.mosquitto_log import VERSIONS, Reading, Wording, as_log
 
 OLD, NEW = VERSIONS
 each_version = pytest.mark.parametrize("version", VERSIONS)
@@ -23,6 +23,19 @@ def test_a_session_counts_from_its_first_request_and_a_ping_is_none(version, req
     assert log.read(broker.connect("a"), broker.ping("a")) == (0, 1)
     assert log.read(request_(broker, "a"), at=MARCH_5 + 7) == (1, 0)
     assert log.events[-1] == Requested(MARCH_5 + 7, "a")
+
+
+@pytest.mark.parametrize("client", ["new", "old (x)", "old (d0, q0, r0, m0, 'x", "L" * 1200])
+@pytest.mark.parametrize("restart", [True, False])
+def test_one_first_publish_is_found_in_a_flood_of_others(client, restart):
+    broker, log = started()
+    log.read(broker.join("old"), broker.connect(client))
+    flood = (broker.publish("old") + broker.deliver("old") + broker.ping(client)) * 50
+    if restart:
+        log.restart()
+    assert log.read(flood) == (1, 1)
+    log.scan(as_log(flood) + as_log(flood + broker.publish(client) + flood, MARCH_5 + 1))
+    assert log.events[-1] == Requested(MARCH_5 + 1, client[:700])
 
 
 @pytest.mark.parametrize("verb", ["Denied", "Dropped too large"])

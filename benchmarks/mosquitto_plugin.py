@@ -1,0 +1,36 @@
+"""The broker's throughput with our plugin, beside the same broker without it.
+
+The two take many short turns, so that whatever else the machine does falls on both alike.
+"""
+
+import statistics
+
+from benchmarks.mosquitto_load import Traffic, workbench
+from benchmarks.result import Result
+from meterd.sources.mosquitto.plugin import LOG_TYPES, build_plugin
+from tests.support.mosquitto import Mosquitto
+
+_TURNS = 150
+_MESSAGES = 5_000
+
+
+def run(scale: int = 1) -> list[Result]:
+    return [_measure("to nobody", 0, scale), _measure("to one subscriber", 1, scale)]
+
+
+def _measure(name: str, subscribers: int, scale: int) -> Result:
+    with workbench() as (programs, folder):
+        build_plugin(folder / "plugin.so")
+        setting = f"plugin {folder / 'plugin.so'}"
+        brokers = (
+            Mosquitto(programs, folder / "with", setting, log_types=LOG_TYPES),
+            Mosquitto(programs, folder / "without", log_types=()),
+        )
+        loads = [Traffic(broker, subscribers) for broker in brokers]
+        rates: tuple[list[float], list[float]] = [], []
+        for turn in range(_TURNS * scale):
+            for side in (0, 1) if turn % 2 else (1, 0):
+                rates[side].append(_MESSAGES / loads[side].send(_MESSAGES))
+    ours, theirs = map(statistics.median, rates)
+    unit = "messages for each second of CPU"
+    return Result(f"with the plugin, {name}", ours, "without", theirs, unit, at_least=0.97)

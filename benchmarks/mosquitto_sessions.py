@@ -1,0 +1,93 @@
+"""The memory of `meterd run` with 100,000 live sessions, and after millions more came and went.
+
+One machine has too few ports for that many clients, so the log is written here, as 2.1 words it.
+"""
+
+import time
+from pathlib import Path
+
+import psutil
+
+from benchmarks.mosquitto_load import workbench
+from benchmarks.result import Result
+from tests.support.mosquitto_clients import Sidecar
+from tests.support.mosquitto_log import Wording, as_log
+
+SESSIONS = 100_000
+CHANGES = 5_000_000
+_AT_ONCE = 50_000
+
+_JOIN = (
+    "{now}: New connection from {address} on port 8883.\n"
+    "{now}: New client connected from {address} as {client} (p4, c1, k60, u'plant').\n"
+    "{now}: meterd:\tfirst request from {client}\n"
+)
+_LEAVE = "{now}: Client {client} [{address}] disconnected: connection closed by client.\n"
+
+
+def run(scale: int = 1) -> list[Result]:
+    sessions = SESSIONS * scale
+    with workbench() as (programs, folder):
+        log = folder / "mosquitto.log"
+        log.write_bytes(as_log(Wording("2.1.2").start(), int(time.time())))
+        sidecar = Sidecar(programs, folder / "site", log, "2s")
+        idle = _memory(sidecar)
+        for first in range(0, sessions, _AT_ONCE):
+            _append(log, _JOIN, first)
+        sidecar.shows(sessions)
+        full = _memory(sidecar)
+        # The tables settle at their working size once every session has been replaced a few times.
+        turned = _replace(sidecar, log, sessions, 0, 4 * sessions)
+        settled = _memory(sidecar)
+        _replace(sidecar, log, sessions, turned, CHANGES * scale // 2)
+        after = _memory(sidecar)
+    return [
+        Result("a live session", (full - idle) / sessions, "allowed", 300, "bytes", at_most=1),
+        Result("after churn", (after - idle) / sessions, "allowed", 300, "bytes", at_most=1),
+        Result(
+            f"after {CHANGES * scale:,} connects and disconnects",
+            after / 1e6,
+            "before them",
+            settled / 1e6,
+            "MB",
+            at_most=1.02,
+        ),
+    ]
+
+
+def _replace(sidecar: Sidecar, log: Path, sessions: int, oldest: int, count: int) -> int:
+    """Rotates the log as it goes. Returns the number of the oldest client that is left."""
+    for first in range(oldest, oldest + count, _AT_ONCE):
+        log.replace(log.with_name("mosquitto.log.1"))
+        _append(log, _LEAVE, first)
+        _append(log, _JOIN, first + sessions)
+        # An idle client comes and goes in turn, to show when the sidecar has got this far.
+        idlers = first // _AT_ONCE % 2 ^ 1
+        line = _JOIN.split("\n")[1] + "\n" if idlers else _LEAVE
+        with log.open("a") as file:
+            file.write(line.format(now=int(time.time()), client="idle", address="10.0.0.1:1"))
+        sidecar.shows(sessions, idlers)
+    return oldest + count
+
+
+def _append(log: Path, lines: str, first: int) -> None:
+    now = int(time.time())
+    with log.open("a") as file:
+        file.writelines(
+            lines.format(
+                now=now,
+                client=f"sensor-{number:016x}",
+                address=f"10.{number >> 16 & 255}.{number >> 8 & 255}.{number & 255}:50000",
+            )
+            for number in range(first, first + _AT_ONCE)
+        )
+
+
+def _memory(sidecar: Sidecar) -> int:
+    """Resident bytes between checkpoints, after a few of them."""
+    process, samples = psutil.Process(sidecar.program.process.pid), []
+    time.sleep(3)
+    for _ in range(20):
+        time.sleep(0.1)
+        samples.append(process.memory_info().rss)
+    return sorted(samples)[len(samples) // 2]

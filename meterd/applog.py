@@ -1,0 +1,113 @@
+"""The application log of both daemons: a rotating file, and stderr."""
+
+import contextlib
+import logging
+import logging.handlers
+import os
+import sys
+from dataclasses import dataclass
+from io import TextIOWrapper
+from pathlib import Path
+
+from meterd.durable import GROUP_READABLE, make_folder, open_owned
+from meterd.yamlfile import Section
+
+EXTERNAL = "meterd.external"
+_ALIASES = {"LightstreamerLogger.external": EXTERNAL, "root": "meterd"}
+_LEVELS = ("TRACE", "DEBUG", "INFO", "WARN", "WARNING", "ERROR", "CRITICAL", "FATAL")
+# `meterd.external` shows keys, so it is never switched on by way of its parent.
+_DEFAULT_LEVELS = {"meterd": "INFO", EXTERNAL: "INFO"}
+_FORMAT = logging.Formatter(
+    "%(asctime)s %(levelname)s %(name)s: %(message)s", "%Y-%m-%dT%H:%M:%S%z"
+)
+
+
+@dataclass(frozen=True)
+class LogSettings:
+    file: Path | None = None
+    max_size: int = 10 << 20
+    keep: int = 5
+    levels: tuple[tuple[str, str], ...] = ()
+
+
+def read_log_settings(section: Section, default_file: str) -> LogSettings:
+    given = section.section("levels")
+    levels = [
+        (_ALIASES.get(name, name), given.choice(name, _LEVELS, "INFO").replace("TRACE", "DEBUG"))
+        for name in given.names()
+    ]
+    off = section.text("file", "").lower() == "none"
+    return LogSettings(
+        file=None if off else section.path("file", default_file),
+        max_size=section.size("max_size", LogSettings.max_size),
+        keep=section.integer("keep", LogSettings.keep, low=1, high=1000),
+        levels=tuple(sorted(levels, key=lambda pair: pair[1] == "DEBUG")),
+    )
+
+
+class _File(logging.handlers.RotatingFileHandler):
+    """Opens the file for each record, so that it may be moved, and a full disk does no harm."""
+
+    def _open(self) -> TextIOWrapper:
+        path = Path(self.baseFilename)
+        make_folder(path.parent)
+        descriptor = open_owned(path, os.O_WRONLY | os.O_APPEND, GROUP_READABLE)
+        return os.fdopen(descriptor, "a", encoding="utf-8", errors="backslashreplace")
+
+    failing = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        super().emit(record)
+        stream, self.stream = self.stream, None
+        if stream:
+            with contextlib.suppress(OSError):
+                stream.close()
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        if not self.failing:
+            self.failing = True
+            cause = getattr(sys.exception(), "strerror", None) or sys.exception()
+            with contextlib.suppress(OSError):
+                print(f"meterd: cannot write {self.baseFilename}: {cause}", file=sys.stderr)
+
+
+class _Stderr(logging.StreamHandler):  # type: ignore[type-arg]
+    def handleError(self, record: logging.LogRecord) -> None:
+        pass  # There is nowhere left to say so.
+
+
+_installed: list[logging.Handler] = []
+_levelled: set[str] = set()
+
+
+def start_logging(settings: LogSettings, *, daemon: bool = True) -> None:
+    """May be called again with new settings.
+
+    A command run beside the daemon adds to the same file, but leaves rotating it to the daemon.
+    """
+    root = logging.getLogger()
+    while _installed:
+        root.removeHandler(_installed.pop())
+    stderr = _Stderr(sys.stderr)
+    _installed.append(stderr)
+    if settings.file:
+        size = settings.max_size if daemon else 0
+        _installed.append(
+            _File(settings.file, maxBytes=size, backupCount=settings.keep, delay=True)
+        )
+        if _stderr_is_the_journal():
+            # The journal may be forwarded to syslog, where the upload key must never go.
+            stderr.addFilter(lambda record: record.name != EXTERNAL)
+    for handler in _installed:
+        handler.setFormatter(_FORMAT)
+        root.addHandler(handler)
+    while _levelled:
+        logging.getLogger(_levelled.pop()).setLevel(logging.NOTSET)
+    for name, level in (_DEFAULT_LEVELS | dict(settings.levels)).items():
+        logging.getLogger(name).setLevel(level)
+        _levelled.add(name)
+
+
+def _stderr_is_the_journal() -> bool:
+    stream = os.fstat(2)
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"

@@ -1,0 +1,24 @@
+"""`meterd demo`."""
+
+import asyncio
+import logging
+import tempfile
+from pathlib import Path
+
+import click
+
+from meterd.cli.options import PATH
+from meterd.extras import require_extra
+
+
+@click.command()
+@click.option(
+    "--dir", "home", type=PATH, metavar="DIR", help="Where to work.  [default: a temporary folder]"
+)
+def demo(home: Path | None) -> None:
+    """Run a broker, clients, the sidecar and the receiver on loopback, and check the result."""
+    require_extra("demo", "meterd demo")
+    from meterd.demo.tour import Tour
+
+    logging.basicConfig(level=logging.ERROR)
+    asyncio.run(Tour((home or Path(tempfile.mkdtemp(prefix="meterd-demo-"))).absolute()).run())

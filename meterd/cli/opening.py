@@ -1,0 +1,23 @@
+"""Opens a site for a command that may be running beside the daemon."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+
+from meterd.applog import start_logging
+from meterd.sidecar.site import Site
+from meterd.trail.recorder import Trail
+
+log = logging.getLogger("meterd.settings")
+
+
+@contextlib.contextmanager
+def opened(conf: Path) -> Iterator[tuple[Site, Trail]]:
+    site = Site.load(conf)
+    site.make_folders()
+    start_logging(site.settings.logging, daemon=False)
+    for warning in site.settings.edition.warnings:
+        log.warning("%s", warning)
+    with contextlib.closing(Trail()) as trail:
+        yield site, trail

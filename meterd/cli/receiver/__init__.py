@@ -1,0 +1,24 @@
+"""`meterd receiver`. Its commands need an extra, so each is imported only when it is asked for."""
+
+import click
+
+from meterd.cli.lazy import LazyGroup
+
+_COMMANDS = {
+    "init": "receiver.service:init",
+    "run": "receiver.service:run",
+    "sync": "receiver.service:sync",
+    "add-contract": "receiver.contracts:add_contract",
+    "set-contract": "receiver.contracts:set_contract",
+    "contracts": "receiver.contracts:list_contracts",
+    "issue-licence": "receiver.contracts:issue_licence",
+    "export": "receiver.contracts:export",
+    "add-key": "receiver.keys:add_key",
+    "revoke-key": "receiver.keys:revoke_key",
+    "keys": "receiver.keys:list_keys",
+}
+
+
+@click.group(cls=LazyGroup, places=_COMMANDS, extra="receiver")
+def receiver() -> None:
+    """The vendor's side: take uploads, and manage contracts."""

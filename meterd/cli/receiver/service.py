@@ -1,0 +1,61 @@
+"""`meterd receiver init`, `run` and `sync`."""
+
+import asyncio
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from meterd.applog import start_logging
+from meterd.cli.options import PATH, conf_option
+from meterd.errors import ConfigError
+from meterd.receiver.folder import initialise, open_service
+from meterd.receiver.identity import PUBLIC_KEY_FILE
+from meterd.receiver.settings import SETTINGS_FILE, read_settings
+from meterd.yamlfile import parse_address
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=PATH)
+def init(folder: Path) -> None:
+    """Set up a receiver in DIR: settings, keys and database. Overwrites nothing."""
+    initialise(folder)
+    click.echo(f"Settings:              {folder / SETTINGS_FILE}")
+    click.echo(f"Give every licensee:   {folder / PUBLIC_KEY_FILE}")
+    click.echo(f"Next: meterd receiver add-contract --conf {folder} ID --key rsa_public_key.txt")
+
+
+@click.command()
+@conf_option
+@click.option("--listen", metavar="HOST:PORT", help="Instead of `listen` in receiver.yaml.")
+def run(conf: Path, listen: str | None) -> None:
+    """Serve until SIGTERM."""
+    from meterd.receiver.server import serve
+
+    settings = read_settings(conf)
+    if listen is not None:
+        try:
+            settings = replace(settings, listen=parse_address(listen))
+        except ValueError:
+            raise click.BadParameter("expected HOST:PORT", param_hint="--listen") from None
+    start_logging(settings.logging)
+    with open_service(settings) as service:
+        asyncio.run(serve(service, settings))
+
+
+@click.command()
+@conf_option
+def sync(conf: Path) -> None:
+    """On a relay: reconcile every contract with the upstream receiver now."""
+    from meterd.receiver.relay import Relay
+
+    settings = read_settings(conf)
+    if settings.upstream is None:
+        raise ConfigError(f"{conf / SETTINGS_FILE}: upstream is not set; only a relay can sync")
+    start_logging(settings.logging, daemon=False)
+    with open_service(settings) as service:
+        results = asyncio.run(Relay(service, settings.upstream).replicate())
+    for contract, result in results.items():
+        click.echo(f"{contract}: {result}")
+    if any(result.rejected for result in results.values()):
+        raise SystemExit(1)

@@ -1,0 +1,25 @@
+"""`meterd rotate-key`."""
+
+from pathlib import Path
+
+import click
+
+from meterd.cli.opening import opened
+from meterd.cli.options import conf_option
+from meterd.sidecar import signing
+from meterd.trail.events import Kind, local_user
+
+
+@click.command()
+@conf_option
+def rotate_key(conf: Path) -> None:
+    """Replace the signing key. Lines that the old key signed stay valid."""
+    with opened(conf) as (site, trail):
+        old = site.keys.signing.public.fingerprint
+        with trail.action(Kind.KEY_ROTATE, local_user(site.contract), old=old) as outputs:
+            keys = signing.rotate_key(conf, site.folder, site.settings.crypto)
+            outputs["new"] = keys.signing.public.fingerprint
+    click.echo(f"Key {old} is retired. The new key is {outputs['new']}.")
+    if not site.is_online:
+        click.echo(f"Send {site.folder.public_key} to the vendor: uploads wait until it is added.")
+    click.echo("A running daemon changes over on: systemctl reload meterd")

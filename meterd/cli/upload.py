@@ -1,0 +1,90 @@
+"""`meterd upload`, `sync` and `export`: the ways in which lines reach the vendor."""
+
+import asyncio
+import logging
+from pathlib import Path
+
+import click
+
+from meterd.cli.opening import opened
+from meterd.cli.options import PATH, conf_option
+from meterd.durable import storage_errors
+from meterd.errors import MeterdError
+from meterd.sidecar.export import write_export
+from meterd.sidecar.site import Site
+from meterd.text import printable
+from meterd.trail.events import Kind, local_user
+from meterd.upload.uploader import Uploader
+
+log = logging.getLogger("meterd.upload")
+
+
+@click.command()
+@conf_option
+@click.option(
+    "--dry-run", is_flag=True, help="Print the lines that would be sent, and send nothing."
+)
+def upload(conf: Path, dry_run: bool) -> None:
+    """Upload the pending lines now. It is safe beside a running daemon."""
+    if dry_run:
+        _show_pending(Site.load(conf))
+        return
+    with opened(conf) as (site, trail):
+        asyncio.run(_upload(site, site.uploader(trail)))
+
+
+async def _upload(site: Site, uploader: Uploader) -> None:
+    failure = None
+    if site.is_online:
+        try:
+            await uploader.validate(site.online_password())
+        except MeterdError as error:
+            failure = MeterdError(f"licence validation failed: {error}")
+    try:
+        click.echo(await uploader.upload())
+    except MeterdError as error:
+        raise failure or MeterdError(f"upload failed: {error}") from None
+    try:
+        result = await uploader.sync()
+    except MeterdError as error:
+        log.warning("sync failed: %s", error)
+    else:
+        if result.sent or result.fetched:
+            click.echo(result)
+    if failure:
+        raise failure
+
+
+def _show_pending(site: Site) -> None:
+    count = 0
+    with storage_errors(f"read {site.folder.pending}"):
+        for text in site.folder.lines(site.folder.pending):
+            click.echo(printable(text, len(text)))
+            count += 1
+    url = None if site.is_demo else site.settings.upload.url
+    fate = f"would go to {url}" if url else "are pending, with no receiver to go to"
+    click.echo(f"{count} lines {fate}. Nothing was sent.", err=True)
+
+
+@click.command()
+@conf_option
+def sync(conf: Path) -> None:
+    """Give the receiver what it lacks of the history, and take back what this site lacks."""
+    with opened(conf) as (site, trail):
+        result = asyncio.run(site.uploader(trail).sync())
+    click.echo(result)
+    if result.rejected:
+        raise SystemExit(1)
+
+
+@click.command()
+@conf_option
+@click.argument("out", metavar="OUT.zip", type=PATH)
+def export(conf: Path, out: Path) -> None:
+    """Write the history and the pending lines to a zip, for the vendor's loader page."""
+    with (
+        opened(conf) as (site, trail),
+        trail.action(Kind.EXPORT, local_user(site.contract), file=out) as outputs,
+    ):
+        outputs["lines"] = write_export(site, out)
+    click.echo(f"wrote {outputs['lines']} lines to {out}")

@@ -1,0 +1,1 @@
+"""`meterd demo`: the whole way of the data on one machine, in half a minute."""

@@ -1,0 +1,191 @@
+"""The demo from start to end: what is run, what is shown, and what is checked."""
+
+import asyncio
+import contextlib
+import re
+import shutil
+import time
+from pathlib import Path
+
+from rich.console import Console
+
+from meterd.auditlog.folder import Folder, well_formed
+from meterd.demo.broker import running_broker
+from meterd.demo.script import SCENES, SLOT_SECONDS, Clients, is_right
+from meterd.demo.stage import METERD, free_port, output_of, running, tapping, until
+from meterd.errors import ConfigError, MeterdError
+from meterd.formats.line import Line
+
+_CONTRACT = "ACME-2026"
+_LIMIT = 3
+_UPLOAD_EVERY = 2 * len(SCENES) * SLOT_SECONDS + 4
+_MARKER = ".meterd-demo"
+_HISTORY = "site/logs/audit_log.history.txt"
+_PUBLIC_KEY = "site/logs/rsa_public_key.txt"
+
+
+class Tour:
+    def __init__(self, home: Path) -> None:
+        self._home = home
+        self._folder = Folder(home / "site/logs")
+        self._console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+        self._steps = 0
+        self._broker, self._receiver, self._tap = free_port(), free_port(), free_port()
+
+    async def run(self) -> None:
+        self._clear_stage()
+        await self._set_up()
+        receiver = f"127.0.0.1:{self._receiver}"
+        async with (
+            running_broker(self._broker),
+            running(
+                *("receiver", "run", "--conf", "vendor", "--listen", receiver),
+                cwd=self._home,
+                output=self._home / "receiver.out",
+                ready="listening on",
+            ),
+            tapping(self._tap, f"http://{receiver}", self._home / "captured.bin"),
+        ):
+            async with (
+                Clients(self._broker) as clients,
+                running(
+                    *("run", "--conf", "site/conf"),
+                    cwd=self._home,
+                    output=self._home / "sidecar.out",
+                    ready="the count is exact",
+                ),
+            ):
+                await self._meter(clients)
+                await self._inspect_upload()
+            await self._compare()
+
+    def _clear_stage(self) -> None:
+        home = self._home
+        home.mkdir(parents=True, exist_ok=True)
+        if any(home.iterdir()) and not (home / _MARKER).exists():
+            raise ConfigError(f"{home} holds files that are not the demo's; choose an empty folder")
+        (home / _MARKER).touch()
+        (home / "captured.bin").unlink(missing_ok=True)
+        for name in ("site", "vendor"):
+            with contextlib.suppress(FileNotFoundError):
+                shutil.rmtree(home / name)
+
+    async def _set_up(self) -> None:
+        self._heading(f"Set up a vendor and a licensee in {self._home}")
+        await self._meterd("receiver init vendor")
+        await self._meterd(
+            f"init site --contract {_CONTRACT} --mqtt-url mqtt://127.0.0.1:{self._broker} "
+            f"--receiver-url http://127.0.0.1:{self._tap}/ "
+            "--receiver-key vendor/receiver_public_key.txt "
+            f"--slot {SLOT_SECONDS}s --every {_UPLOAD_EVERY}s"
+        )
+        await self._meterd(
+            f"receiver add-contract --conf vendor {_CONTRACT} --key {_PUBLIC_KEY} --limit {_LIMIT}"
+        )
+        settings = self._home / "site/conf/meterd.yaml"
+        settings.write_text(settings.read_text().replace("external: INFO", "external: DEBUG"))
+
+    async def _meter(self, clients: Clients) -> None:
+        self._heading("Meter real MQTT clients. One that has made no request is not counted")
+        start = (int(time.time()) // SLOT_SECONDS + 1) * SLOT_SECONDS
+        _, lines = await asyncio.gather(self._play(clients, start), self._show_slots(start))
+        for slot, line in enumerate(lines):
+            if not is_right(slot, line.average):
+                raise MeterdError(f"this line is not what the clients did: {line.content}")
+
+    async def _play(self, clients: Clients, start: int) -> None:
+        for number, scene in enumerate(SCENES):
+            await asyncio.sleep(start + (2 * number + 0.5) * SLOT_SECONDS - time.time())
+            await clients.play(scene)
+
+    async def _show_slots(self, start: int) -> list[Line]:
+        lines = []
+        for slot in range(2 * len(SCENES)):
+            scene, stamp = SCENES[slot // 2], start + slot * SLOT_SECONDS
+            if slot % 2 == 0:
+                counts = f"{scene.connected} connected, {scene.counted} counted"
+                self._say(f"Halfway through a slot, {scene.story}: {counts}", "cyan")
+            lines.append(await self._line_of(stamp))
+            self._show_line(lines[-1].text)
+        return lines
+
+    async def _line_of(self, stamp: int) -> Line:
+        return await until(
+            lambda: next((x for x in well_formed(self._lines()) if x.stamp == stamp), None),
+            "a line",
+        )
+
+    async def _inspect_upload(self) -> None:
+        self._heading("The upload falls due. At DEBUG, the log shows what left, and the key")
+        log = self._folder.path / "meterd.log"
+        await until(lambda: "uploaded " in log.read_text(), "the upload")
+        records = log.read_text().partition("uploaded ")[0].splitlines()
+        sent = [
+            record.partition("upload: sending ")[2] for record in records if "sending" in record
+        ]
+        key_record = next(record for record in records if " key=" in record)
+        self._say(f"meterd.external: upload: sending {sent[0][:64]}... and {len(sent) - 1} more")
+        self._say(key_record.partition("DEBUG ")[2])
+
+        self._heading("A security officer repeats the checks on the captured POST, with openssl")
+        key, iv = re.findall("=([0-9a-f]+)", key_record)
+        decrypt = f"openssl enc -d -des-ede3-cbc -K {key} -iv {iv} -in captured.bin"
+        verify = (
+            f"head -1 {_HISTORY} | cut -d'|' -f8 | base64 -d > signature.bin",
+            f"head -1 {_HISTORY} | cut -d'|' -f1-7 | tr -d '\\n' "
+            f"| openssl dgst -sha1 -verify {_PUBLIC_KEY} -signature signature.bin",
+        )
+        if shutil.which("openssl"):
+            plaintext = await self._shell(decrypt)
+            self._say(f"{len(plaintext.splitlines())} lines")
+            self._say("".join([await self._shell(command) for command in verify]).strip())
+        else:
+            self._say("openssl is not installed, so these are only shown:")
+            for command in (decrypt, *verify):
+                self._say(f"$ {command}", "dim")
+            plaintext = await self._meterd(f"decrypt --key {key} --iv {iv} captured.bin")
+        if plaintext.splitlines() != sent:
+            raise MeterdError("the captured body does not hold the lines that the log shows")
+
+    async def _compare(self) -> None:
+        self._heading("Stop the sidecar, and send the rest. Receipts moved these lines to history")
+        await self._meterd("upload --conf site/conf")
+        history = list(self._folder.lines(self._folder.history))
+        self._say(_HISTORY)
+        for text in history:
+            self._show_line(text)
+
+        self._heading("The vendor holds the same lines, so both sides reach the same figure")
+        stored = await self._meterd(f"receiver export --conf vendor {_CONTRACT}")
+        if stored.splitlines() != history or self._lines() != history:
+            raise MeterdError("the vendor's lines are not those of the history file")
+        self._say((await self._meterd(f"verify --key {_PUBLIC_KEY} {_HISTORY}")).strip())
+        await self._meterd(
+            f"report --key {_PUBLIC_KEY} --limit {_LIMIT} --html report.html {_HISTORY}"
+        )
+        self._console.print(f"\nAll is right. Open {self._home}/report.html", style="bold green")
+
+    def _lines(self) -> list[str]:
+        pending = list(self._folder.lines(self._folder.pending))
+        return [*self._folder.lines(self._folder.history), *pending]
+
+    async def _meterd(self, arguments: str) -> str:
+        self._say(f"$ meterd {arguments}", "dim")
+        return await output_of(*METERD, *arguments.split(), cwd=self._home)
+
+    async def _shell(self, command: str) -> str:
+        self._say(f"$ {command}", "dim")
+        return await output_of("sh", "-c", command, cwd=self._home)
+
+    def _heading(self, text: str) -> None:
+        self._steps += 1
+        self._console.print(f"\n{self._steps}. {text}", style="bold")
+
+    def _say(self, text: str, style: str | None = None) -> None:
+        self._console.print(f"   {text}", style=style)
+
+    def _show_line(self, text: str) -> None:
+        *front, average, counter, signature = text.split("|")
+        self._console.print(f"     {'|'.join(front)}|", end="")
+        self._console.print(average, style="bold yellow", end="")
+        self._console.print(f"|{counter}|{signature[:8]}...")

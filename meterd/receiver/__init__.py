@@ -1,0 +1,1 @@
+"""The vendor's service: it takes lines, gives receipts, and shows the figures."""

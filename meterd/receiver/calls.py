@@ -1,0 +1,162 @@
+"""Answers the four calls of the protocol. It knows nothing of HTTP servers, and it blocks."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from meterd.errors import FormatError
+from meterd.formats.envelope import Call, Envelope
+from meterd.formats.line import Reason
+from meterd.formats.messages import (
+    MAX_FETCH_LINES,
+    HoldingsQuery,
+    decode_holdings,
+    encode_holdings,
+    join_lines,
+    split_lines,
+)
+from meterd.formats.rangeset import RangeSet
+from meterd.formats.receipt import Receipt, Rejection, batch_digest
+from meterd.receiver.enrolment import validate
+from meterd.receiver.refusal import Refusal
+from meterd.receiver.service import Service
+from meterd.receiver.store import contracts, lines, uploads
+from meterd.trail.events import Context, Kind
+
+log = logging.getLogger(__name__)
+
+MAX_UPLOAD_LINES = 20_000
+
+
+@dataclass(frozen=True)
+class Answer:
+    body: bytes
+    headers: Mapping[str, str] = field(default_factory=dict)
+
+
+def answer(
+    service: Service, call: Call, headers: Mapping[str, str], body: bytes, context: Context
+) -> Answer:
+    """Raises Refusal, or StorageError."""
+    try:
+        envelope = Envelope.parse(call, headers, body)
+        context = replace(context, tenant_identification=envelope.contract, user_id=envelope.sender)
+        # A new server's key is not known yet: its password speaks for it.
+        allowed = [] if call is Call.VALIDATE else _authenticate(service, envelope)
+        plaintext, keys = envelope.open(service.identity.wrapping)
+        match call:
+            case Call.UPLOAD:
+                return Answer(_upload(service, envelope, plaintext, allowed, context).encode())
+            case Call.HOLDINGS:
+                reply = _holdings(service, envelope, plaintext, allowed, context)
+            case Call.FETCH:
+                reply = _fetch(service, plaintext, allowed, context)
+            case Call.VALIDATE:
+                reply = validate(service, envelope, plaintext, context).encode()
+    except FormatError as error:
+        raise Refusal(400, f"the request is {error}") from None
+    reply_headers, reply_body = envelope.seal_reply(keys, reply)
+    return Answer(reply_body, reply_headers)
+
+
+def _authenticate(service: Service, envelope: Envelope) -> list[str]:
+    """The contracts that the sender may act for: a renewal leaves it with two."""
+    contract, sender = envelope.contract, envelope.sender
+    with service.database.reading() as connection:
+        if not contracts.find_contract(connection, contract):
+            raise Refusal(
+                403, f'unknown contract "{contract}"; check <contract_id> with the vendor'
+            )
+        keys = contracts.keys_of(connection, contract)
+        known = next((item for item in keys if item.key.fingerprint == sender), None)
+        if known is None:
+            raise Refusal(403, f"unknown key {sender}; send the vendor rsa_public_key.txt")
+        if not envelope.is_signed_by(known.key):
+            raise Refusal(401, f"the request is not as key {sender} signed it")
+        if known.revoked is not None:
+            raise Refusal(403, f"key {sender} is revoked; run: meterd rotate-key")
+        return contracts.contracts_of(connection, sender)
+
+
+def _upload(
+    service: Service, envelope: Envelope, plaintext: bytes, allowed: list[str], context: Context
+) -> str:
+    if plaintext.count(b"\n") > MAX_UPLOAD_LINES:
+        raise Refusal(413, f"a batch may hold {MAX_UPLOAD_LINES} lines at most")
+    texts, batch = split_lines(plaintext), batch_digest(plaintext)
+    with service.trail.action(
+        Kind.UPLOAD, context, lines=len(texts), batch=batch, trail=envelope.trail
+    ) as outputs:
+        with service.database.reading() as connection:
+            keys = {contract: contracts.keys_of(connection, contract) for contract in allowed}
+        verdicts = service.checker.check(texts, keys)
+        rejected = tuple(
+            Rejection(number, verdict)
+            for number, verdict in enumerate(verdicts, 1)
+            if isinstance(verdict, Reason)
+        )
+        with service.database.writing() as connection:
+            contracts.lock_contracts(connection, allowed)
+            if earlier := uploads.find_receipt(connection, envelope):
+                outputs.update(replayed=True)
+                return earlier
+            stored = lines.add_lines(connection, (v for v in verdicts if not isinstance(v, Reason)))
+            now = service.clock.now()
+            counts = {"new": stored.new, "repeated": stored.repeated, "conflicts": stored.conflicts}
+            receipt = Receipt(
+                contract=envelope.contract,
+                envelope=envelope.id,
+                batch=batch,
+                time=int(now),
+                new=stored.new,
+                repeated=stored.repeated,
+                conflicts=stored.conflicts,
+                rejected=rejected,
+            )
+            signed = receipt.sign(service.identity.signing)
+            uploads.add_upload(connection, envelope, signed, address=context.request_ip, now=now)
+        outputs.update(counts, rejected=len(rejected))
+    log.log(
+        logging.WARNING if rejected or stored.conflicts else logging.INFO,
+        "%s: upload of %d lines: %d new, %d repeated, %d conflicts, %d rejected",
+        *(envelope.contract, len(texts), *counts.values(), len(rejected)),
+    )
+    return signed
+
+
+def _holdings(
+    service: Service, envelope: Envelope, plaintext: bytes, allowed: list[str], context: Context
+) -> bytes:
+    """A stream of a contract that is not the sender's is left out of the answer altogether."""
+    query = HoldingsQuery.decode(plaintext)
+    with (
+        service.trail.action(Kind.SYNC, context, streams=len(query.streams)) as outputs,
+        service.database.reading() as connection,
+    ):
+        named = {stream.contract for stream in query.streams}.intersection(allowed)
+        held = {contract: lines.holdings(connection, contract) for contract in named}
+        found = {
+            stream: held[stream.contract].get(stream, RangeSet())
+            for stream in query.streams
+            if stream.contract in named
+        }
+        if query.origin:
+            found.update(lines.holdings(connection, envelope.contract, query.origin))
+        outputs.update(streams=len(found))
+    return encode_holdings(found)
+
+
+def _fetch(service: Service, plaintext: bytes, allowed: list[str], context: Context) -> bytes:
+    wanted = decode_holdings(plaintext)
+    if any(stream.contract not in allowed for stream in wanted):
+        raise Refusal(403, "those lines belong to another contract")
+    count = sum(map(len, wanted.values()))
+    if count > MAX_FETCH_LINES:
+        raise Refusal(413, f"ask for {MAX_FETCH_LINES} lines at most")
+    with (
+        service.trail.action(Kind.SYNC, context, wanted=count) as outputs,
+        service.database.reading() as connection,
+    ):
+        texts = list(lines.read_lines(connection, wanted))
+        outputs.update(sent=len(texts))
+    return join_lines(texts)

@@ -1,0 +1,127 @@
+"""A receiver with an `upstream:` keeps that receiver in step with itself, as a site would."""
+
+import asyncio
+import logging
+from collections.abc import Iterator, Sequence
+
+from meterd.durable import Disk, storage_errors
+from meterd.errors import MeterdError, UploadError
+from meterd.formats.keys import Crypto
+from meterd.formats.line import Line, Reason
+from meterd.formats.messages import Holdings, Origin
+from meterd.keyfiles import read_receiver_keys
+from meterd.receiver.service import Service
+from meterd.receiver.settings import Upstream
+from meterd.receiver.store import contracts, lines
+from meterd.trail.events import Context, Kind
+from meterd.upload.client import Client, Delivery, Destination
+from meterd.upload.reconcile import Reconciled, portions, reconcile
+from meterd.upload.routes.router import Router
+from meterd.upload.schedule import Backoff
+
+log = logging.getLogger(__name__)
+
+
+class Relay:
+    def __init__(self, service: Service, upstream: Upstream) -> None:
+        self._service = service
+        self._upstream = upstream
+        self._destination = Destination(upstream.url, read_receiver_keys(upstream.receiver_key))
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        clock, every = self._service.clock, self._upstream.every
+        backoff = Backoff(clock)
+        while True:
+            try:
+                await self.replicate()
+            except MeterdError as error:
+                wait = backoff.fail(every, getattr(error, "retry_after", None))
+                log.warning("replication failed: %s", error)
+            else:
+                backoff.reset()
+                wait = every.total_seconds()
+            await clock.sleep(wait)
+
+    async def replicate(self) -> dict[str, Reconciled]:
+        """One contract's failure does not hold up the others: it is raised at the end."""
+        results, failures = {}, []
+        for contract in await asyncio.to_thread(self._contracts):
+            try:
+                results[contract] = await self._replicate(contract)
+            except UploadError as error:
+                failures.append(error)
+        if failures:
+            others = f" (and {len(failures) - 1} more contracts)" if failures[1:] else ""
+            raise UploadError(f"{failures[0]}{others}", retry_after=failures[0].retry_after)
+        return results
+
+    def _contracts(self) -> list[str]:
+        with self._service.database.reading() as connection:
+            return [contract.id for contract in contracts.list_contracts(connection)]
+
+    async def _replicate(self, contract: str) -> Reconciled:
+        service = self._service
+        client = Client(
+            self._destination,
+            contract=contract,
+            key=service.identity.signing,
+            crypto=Crypto.MODERN,
+            transport=Router(self._upstream.routes),
+            clock=service.clock,
+            anchor=service.trail.anchor,
+        )
+        holder = await asyncio.to_thread(_Store, service, contract, self._upstream)
+        origin = Origin(tuple(item.key.fingerprint for item in holder.keys))
+        with service.trail.action(Kind.SYNC, Context(tenant_identification=contract)) as outputs:
+            result = await reconcile(client, holder, origin)
+            outputs.update(sent=result.sent, rejected=result.rejected, fetched=result.fetched)
+        if result.sent or result.fetched:
+            log.info(
+                "%s: sent %d lines upstream, fetched %d", contract, result.sent, result.fetched
+            )
+        if result.rejected:
+            log.warning(
+                "%s: upstream rejected %d lines; has it every site's key?",
+                contract,
+                result.rejected,
+            )
+        return result
+
+
+class _Store:
+    """One contract's lines, as one side of a reconciliation."""
+
+    def __init__(self, service: Service, contract: str, upstream: Upstream) -> None:
+        self._service = service
+        self._contract = contract
+        self._receipts = upstream.receipts
+        with service.database.reading() as connection:
+            self.keys = [item for item in contracts.keys_of(connection, contract) if not item.relay]
+
+    def holdings(self) -> Holdings:
+        with self._service.database.reading() as connection:
+            return lines.holdings(connection, self._contract)
+
+    def unwanted(self) -> Holdings:
+        return {}
+
+    def lines(self, wanted: Holdings) -> Iterator[str]:
+        for portion in portions(wanted):
+            with self._service.database.reading() as connection:
+                texts = list(lines.read_lines(connection, portion))
+            yield from texts
+
+    def is_genuine(self, line: Line) -> bool:
+        keys = [item.key for item in self.keys]
+        return line.contract == self._contract and line.signer(keys) is not None
+
+    def add(self, fetched: Sequence[Line]) -> None:
+        texts = [line.text for line in fetched]
+        verdicts = self._service.checker.check(texts, {self._contract: self.keys})
+        with self._service.database.writing() as connection:
+            lines.add_lines(connection, (v for v in verdicts if not isinstance(v, Reason)))
+
+    def delivered(self, delivery: Delivery) -> None:
+        with storage_errors(f"write {self._receipts}"):
+            Disk().append(self._receipts, f"{delivery.signed}\n".encode())

@@ -1,0 +1,73 @@
+"""receiver.yaml."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from meterd.applog import LogSettings, read_log_settings
+from meterd.secret import Secret
+from meterd.upload.routes.settings import Proxy, RouteSettings
+from meterd.yamlfile import Section, read_yaml
+
+SETTINGS_FILE = "receiver.yaml"
+_PROXY_SCHEMES = ("http", "https", "socks4", "socks4a", "socks5")
+
+
+@dataclass(frozen=True)
+class Upstream:
+    url: str
+    receiver_key: Path
+    every: timedelta
+    routes: RouteSettings
+    receipts: Path
+
+
+@dataclass(frozen=True)
+class Settings:
+    folder: Path
+    listen: tuple[str, int]
+    database: Path | Secret
+    upstream: Upstream | None
+    logging: LogSettings
+
+
+def read_settings(folder: Path) -> Settings:
+    top = read_yaml(folder / SETTINGS_FILE)
+    settings = Settings(
+        folder=folder.absolute(),
+        listen=top.address("listen") or ("127.0.0.1", 8470),
+        database=_database(top),
+        upstream=_upstream(top.section("upstream")),
+        logging=read_log_settings(top.section("logging"), "receiver.log"),
+    )
+    top.finish()
+    return settings
+
+
+def _database(top: Section) -> Path | Secret:
+    given = top.secret("database") or Secret("receiver.db")
+    scheme, separator, rest = given.value.partition("://")
+    if scheme.partition("+")[0] in ("postgresql", "postgres") and separator:
+        return given
+    if separator and scheme != "sqlite":
+        top.fail("database", "is of an unknown kind; expected a file name or a postgresql:// URL")
+    return (top.file.parent / (rest.removeprefix("/") if separator else given.value)).absolute()
+
+
+def _upstream(section: Section) -> Upstream | None:
+    if not section.names():
+        return None
+    proxies = []
+    user, password = section.text("proxy_user"), section.secret("proxy_password")
+    if proxy := section.url("proxy", _PROXY_SCHEMES):
+        parts = urlsplit(proxy)
+        port = parts.port or section.fail("proxy", "has no port; expected SCHEME://HOST:PORT")
+        proxies.append(Proxy(parts.scheme, parts.hostname or "", port, user, password))
+    return Upstream(
+        url=section.url("url") or section.missing("url", "give the vendor's receiver"),
+        receiver_key=section.path("receiver_key", "upstream_public_key.txt"),
+        every=section.duration("every", timedelta(hours=1)),
+        routes=RouteSettings(proxies=tuple(proxies), ca_file=section.path("ca_file")),
+        receipts=section.path("receipts", "upstream_receipts.txt"),
+    )

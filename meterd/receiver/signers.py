@@ -1,0 +1,37 @@
+"""Finds which key signed each line. Worker processes import this, so it imports little."""
+
+from collections.abc import Mapping, Sequence
+
+from meterd.formats.keys import PublicKey
+from meterd.formats.line import LineError, Reason, parse_line
+
+Signers = Mapping[str, Sequence[tuple[PublicKey, int | None]]]
+"""For each contract, its keys, and the time from which each is revoked."""
+
+
+def find_signers(signers: Signers, texts: Sequence[str]) -> list[str | Reason]:
+    """For each text, its key's fingerprint, or why it does not count."""
+    keys = {contract: [key for key, _ in pairs] for contract, pairs in signers.items()}
+    revoked = {
+        (contract, key.fingerprint): since
+        for contract, pairs in signers.items()
+        for key, since in pairs
+        if since is not None
+    }
+
+    def verdict(text: str) -> str | Reason:
+        try:
+            line = parse_line(text)
+        except LineError as error:
+            return error.reason
+        if (own := keys.get(line.contract)) is None:
+            return Reason.UNKNOWN_CONTRACT
+        if (key := line.signer(own)) is None:
+            return Reason.BAD_SIGNATURE
+        if key is not own[0]:
+            # A cluster has many keys, and the next line is most likely from the same server.
+            own.sort(key=lambda other: other is not key)
+        since = revoked.get((line.contract, key.fingerprint))
+        return Reason.REVOKED_KEY if since is not None and line.stamp >= since else key.fingerprint
+
+    return [verdict(text) for text in texts]

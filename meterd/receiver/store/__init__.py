@@ -1,0 +1,1 @@
+"""The receiver's database, on SQLite or PostgreSQL. No SQL error leaves it unwrapped."""

@@ -1,0 +1,42 @@
+"""Limits on how often something may be tried, shared by all receivers on one database."""
+
+from collections.abc import Mapping
+
+from sqlalchemy import delete, update
+
+from meterd.receiver.store.database import Database, upsert
+from meterd.receiver.store.schema import attempts
+
+
+def take_attempt(database: Database, limits: Mapping[str, int], *, window: int, now: float) -> int:
+    """Counts one attempt under each name, in order, up to the first that is over its limit.
+
+    Returns the seconds to wait, or 0 to go ahead. Counting comes before trying, so that attempts
+    made at the same moment cannot all slip through.
+    """
+    with database.writing() as connection:
+        connection.execute(delete(attempts).where(attempts.c.until <= int(now)))
+    for name, limit in limits.items():
+        with database.writing() as connection:
+            count, until = connection.execute(
+                upsert(connection, attempts)
+                .values(name=name, until=int(now) + window, count=1)
+                .on_conflict_do_update(
+                    index_elements=["name"], set_={"count": attempts.c["count"] + 1}
+                )
+                .returning(attempts.c["count"], attempts.c.until)
+            ).one()
+        if count > limit:
+            return max(1, int(until - now))
+    return 0
+
+
+def forgive_attempt(database: Database, limits: Mapping[str, int]) -> None:
+    """For an attempt that succeeded."""
+    for name in limits:
+        with database.writing() as connection:
+            connection.execute(
+                update(attempts)
+                .where(attempts.c.name == name, attempts.c["count"] > 0)
+                .values(count=attempts.c["count"] - 1)
+            )

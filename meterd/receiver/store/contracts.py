@@ -1,0 +1,127 @@
+"""Contracts, and the keys that speak for them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import date
+
+from sqlalchemy import Connection, select, update
+
+from meterd.errors import ConfigError
+from meterd.formats.keys import PublicKey
+from meterd.formats.line import is_contract_id
+from meterd.receiver.store.database import upsert
+from meterd.receiver.store.schema import contract_keys, contracts
+from meterd.text import printable
+
+
+@dataclass(frozen=True)
+class Contract:
+    """`online_password` is a hash."""
+
+    id: str
+    created: int
+    limit: int | None
+    expires: date | None
+    online_password: str | None
+
+
+@dataclass(frozen=True)
+class ContractKey:
+    """A relay's key may carry the contract's lines, but signs none.
+
+    A revoked key may make no call. Its lines for slots before `revoked` still count.
+    """
+
+    key: PublicKey
+    relay: bool
+    added: int
+    revoked: int | None
+
+
+def add_contract(connection: Connection, contract: str, *, now: float) -> bool:
+    """False if it was there already."""
+    if not is_contract_id(contract):
+        raise ConfigError(
+            f'"{printable(contract)}" is no contract id; '
+            'expected 1 to 128 printable ASCII characters, without "|"'
+        )
+    statement = upsert(connection, contracts).values(id=contract, created=int(now))
+    added = statement.on_conflict_do_nothing().returning(contracts.c.id)
+    return connection.scalar(added) is not None
+
+
+def change_contract(connection: Connection, contract: str, **columns: object) -> None:
+    connection.execute(update(contracts).where(contracts.c.id == contract).values(**columns))
+
+
+def list_contracts(connection: Connection, only: str | None = None) -> list[Contract]:
+    query = select(contracts).order_by(contracts.c.id)
+    if only is not None:
+        query = query.where(contracts.c.id == only)
+    return [
+        Contract(
+            row.id,
+            row.created,
+            row.session_limit,
+            date.fromisoformat(row.expires) if row.expires else None,
+            row.online_password,
+        )
+        for row in connection.execute(query)
+    ]
+
+
+def find_contract(connection: Connection, contract: str) -> Contract | None:
+    found = list_contracts(connection, contract) if is_contract_id(contract) else []
+    return found[0] if found else None
+
+
+def require_contract(connection: Connection, contract: str) -> Contract:
+    if found := find_contract(connection, contract):
+        return found
+    raise ConfigError(
+        f'there is no contract "{printable(contract)}"; add it with: meterd receiver add-contract'
+    )
+
+
+def lock_contracts(connection: Connection, names: Iterable[str]) -> None:
+    """Until the transaction ends, no other receiver changes these contracts' lines."""
+    query = select(contracts.c.id).where(contracts.c.id.in_(list(names))).order_by(contracts.c.id)
+    connection.execute(query.with_for_update(key_share=True))
+
+
+def add_key(
+    connection: Connection, contract: str, key: PublicKey, *, now: float, relay: bool = False
+) -> bool:
+    """False if the contract has that key already. A revoked key stays revoked."""
+    statement = upsert(connection, contract_keys).values(
+        contract=contract, fingerprint=key.fingerprint, der=key.der, relay=relay, added=int(now)
+    )
+    added = statement.on_conflict_do_nothing().returning(contract_keys.c.fingerprint)
+    return connection.scalar(added) is not None
+
+
+def revoke_key(connection: Connection, contract: str, fingerprint: str, *, since: float) -> None:
+    connection.execute(
+        update(contract_keys)
+        .where(contract_keys.c.contract == contract, contract_keys.c.fingerprint == fingerprint)
+        .values(revoked=int(since))
+    )
+
+
+def keys_of(connection: Connection, contract: str) -> list[ContractKey]:
+    query = select(contract_keys).where(contract_keys.c.contract == contract)
+    return [
+        ContractKey(PublicKey(row.der), row.relay, row.added, row.revoked)
+        for row in connection.execute(query.order_by(contract_keys.c.added))
+    ]
+
+
+def contracts_of(connection: Connection, fingerprint: str) -> list[str]:
+    """The contracts for which a key may make calls."""
+    return list(
+        connection.scalars(
+            select(contract_keys.c.contract).where(
+                contract_keys.c.fingerprint == fingerprint, contract_keys.c.revoked.is_(None)
+            )
+        )
+    )

@@ -1,0 +1,116 @@
+"""Opens the database, brings its schema up to date, and hands out transactions."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from alembic import command
+from alembic.config import Config
+from alembic.util import CommandError
+from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, func, make_url, select
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.exc import DBAPIError, SQLAlchemyError
+
+from meterd.durable import GROUP_READABLE, open_owned, storage_errors
+from meterd.errors import ConfigError, StorageError
+from meterd.extras import require_extra
+from meterd.secret import Secret
+from meterd.text import printable
+
+_MIGRATIONS = Path(__file__).parent / "migrations"
+_MIGRATION_LOCK = 0x6D65746572
+_PATIENCE_SECONDS = 20
+
+
+class Database:
+    """`location` is a SQLite file, or a PostgreSQL URL. Every method blocks."""
+
+    def __init__(self, location: Path | Secret) -> None:
+        self._is_sqlite = isinstance(location, Path)
+        self._engine = _sqlite(location) if isinstance(location, Path) else _postgres(location)
+        self._writer = threading.RLock() if self._is_sqlite else contextlib.nullcontext()
+        self._migrate()
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[Connection]:
+        with self._wrapped_errors(), self._engine.connect() as connection:
+            yield connection
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[Connection]:
+        """When the block ends without an error, its changes are on disk."""
+        # SQLite has one writer at a time, and its own way of waiting is to sleep and try again.
+        with self._writer, self.reading() as connection:
+            if self._is_sqlite:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+            connection.commit()
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+    @contextlib.contextmanager
+    def _wrapped_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except SQLAlchemyError as error:
+            cause = str(error.orig if isinstance(error, DBAPIError) else error).partition("\n")[0]
+            where = self._engine.url.set(query={}).render_as_string(hide_password=True)
+            raise StorageError(f"the database {where} failed: {printable(cause)}") from error
+
+    def _migrate(self) -> None:
+        config = Config()
+        config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
+        with self.writing() as connection:
+            if not self._is_sqlite:
+                connection.execute(select(func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
+            config.attributes["connection"] = connection
+            try:
+                command.upgrade(config, "head")
+            except CommandError as error:
+                raise ConfigError(
+                    f"the database is from a later meterd; upgrade ({error})"
+                ) from None
+
+
+def upsert(connection: Connection, table: Table) -> sqlite.Insert | postgresql.Insert:
+    """An INSERT that has `on_conflict_do_update` and `on_conflict_do_nothing`."""
+    return (sqlite.insert if connection.dialect.name == "sqlite" else postgresql.insert)(table)
+
+
+def _sqlite(path: Path) -> Engine:
+    # Closing any descriptor of a file drops the process's locks on it, so only a new one is opened.
+    if not path.exists():
+        with storage_errors(f"create {path}"):
+            os.close(open_owned(path, os.O_RDONLY, GROUP_READABLE))
+    engine = create_engine(
+        URL.create("sqlite", database=str(path)),
+        connect_args={"timeout": _PATIENCE_SECONDS, "isolation_level": None},
+        max_overflow=-1,
+    )
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: Any, _record: object) -> None:
+        for pragma in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON"):
+            connection.execute(f"PRAGMA {pragma}")
+
+    return engine
+
+
+def _postgres(url: Secret) -> Engine:
+    require_extra("postgres", "a PostgreSQL database")
+    try:
+        parsed = make_url(url.value).set(drivername="postgresql+psycopg")
+    except (SQLAlchemyError, ValueError):
+        raise ConfigError(
+            "the database URL is malformed; expected postgresql://USER:PASSWORD@HOST/NAME"
+        ) from None
+    return create_engine(
+        parsed,
+        connect_args={"connect_timeout": _PATIENCE_SECONDS},
+        pool_pre_ping=True,
+        max_overflow=20,
+    )

@@ -1,0 +1,95 @@
+"""The tables as they are now, after `migrations/`. Times are seconds since 1970."""
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    UniqueConstraint,
+)
+
+metadata = MetaData()
+
+# SQLite numbers rows by itself only in a column declared exactly INTEGER.
+Id = BigInteger().with_variant(Integer, "sqlite")
+
+contracts = Table(
+    "contracts",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("created", BigInteger, nullable=False),
+    Column("session_limit", BigInteger),
+    Column("expires", Text),
+    Column("online_password", Text),
+)
+
+contract_keys = Table(
+    "contract_keys",
+    metadata,
+    Column("contract", Text, ForeignKey("contracts.id"), primary_key=True),
+    Column("fingerprint", Text, primary_key=True),
+    Column("der", LargeBinary, nullable=False),
+    Column("relay", Boolean, nullable=False),
+    Column("added", BigInteger, nullable=False),
+    Column("revoked", BigInteger),
+    Index("contract_keys_by_fingerprint", "fingerprint"),
+)
+
+# `counters` is the range set of the stream's lines, so that a sync never has to read them.
+streams = Table(
+    "streams",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("contract", Text, ForeignKey("contracts.id"), nullable=False),
+    Column("instance", Text, nullable=False),
+    Column("type", Text, nullable=False),
+    Column("mac", Text, nullable=False),
+    Column("signer", Text, nullable=False),
+    Column("counters", Text, nullable=False),
+    Column("first_stamp", BigInteger, nullable=False),
+    Column("last_stamp", BigInteger, nullable=False),
+    UniqueConstraint("contract", "instance", "type", name="streams_by_name"),
+)
+
+# A variant above 0 flags a conflict: the same counter with other content.
+lines = Table(
+    "lines",
+    metadata,
+    Column("stream", Id, ForeignKey("streams.id"), primary_key=True),
+    Column("counter", BigInteger, primary_key=True),
+    Column("variant", Integer, primary_key=True),
+    Column("stamp", BigInteger, nullable=False),
+    Column("text", Text, nullable=False),
+    Index("lines_by_stamp", "stream", "stamp"),
+)
+
+uploads = Table(
+    "uploads",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("contract", Text, ForeignKey("contracts.id"), nullable=False),
+    Column("envelope", Text, nullable=False),
+    Column("sender", Text, nullable=False),
+    Column("address", Text),
+    Column("sent", BigInteger, nullable=False),
+    Column("received", BigInteger, nullable=False),
+    Column("trail", Text),
+    Column("receipt", Text, nullable=False),
+    UniqueConstraint("envelope", name="uploads_by_envelope"),
+    Index("uploads_by_contract", "contract", "received"),
+)
+
+attempts = Table(
+    "attempts",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("until", BigInteger, nullable=False),
+    Column("count", Integer, nullable=False),
+    Index("attempts_by_end", "until"),
+)

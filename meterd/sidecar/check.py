@@ -1,0 +1,89 @@
+"""`meterd check`: looks at everything that the daemon will need. It sends no usage."""
+
+import os
+import shutil
+import stat
+from collections.abc import AsyncIterator, Iterator
+
+from meterd.errors import UploadError
+from meterd.finding import Finding, Verdict
+from meterd.sidecar.signing import KEY_FILE
+from meterd.sidecar.site import Site
+from meterd.trail.recorder import Trail
+from meterd.upload.uploader import MAX_SKEW, describe_skew
+
+_LITTLE_SPACE = 20 << 20
+
+
+async def check_site(site: Site) -> AsyncIterator[Finding]:
+    for finding in (*_configuration(site), _key(site), _folder(site), _licence(site)):
+        yield finding
+    for finding in await site.settings.source.check():
+        yield finding
+    if site.uploads_by_itself:
+        url = (site.settings.upload.url or "").rstrip("/")
+        routes = await site.router.check(f"{url}/healthz")
+        for finding in routes:
+            yield finding
+        if any(finding.verdict is Verdict.OK for finding in routes):
+            for finding in await _receiver(site):
+                yield finding
+    elif not site.should_upload:
+        yield Finding(Verdict.OK, "receiver", "not contacted, as nothing is uploaded by itself")
+
+
+def _configuration(site: Site) -> Iterator[Finding]:
+    findings = [
+        *(Finding(Verdict.WARNING, "configuration", w) for w in site.settings.edition.warnings),
+        *(Finding(Verdict.FAILED, "configuration", fault) for fault in site.faults()),
+    ]
+    fine = f"{site.settings.conf}, for contract {site.contract}"
+    yield from findings or [Finding(Verdict.OK, "configuration", fine)]
+
+
+def _key(site: Site) -> Finding:
+    path, key = site.settings.conf / KEY_FILE, site.keys.signing.public
+    if stat.S_IMODE(path.stat().st_mode) & 0o077:
+        return Finding(Verdict.FAILED, "signing key", f"others can use it; run: chmod 600 {path}")
+    return Finding(Verdict.OK, "signing key", f"{key.fingerprint}, RSA-{key.bits}")
+
+
+def _folder(site: Site) -> Finding:
+    folder = site.folder
+    nearest = next(path for path in (folder.path, *folder.path.parents) if path.exists())
+    for path in (nearest, folder.state, folder.pending, folder.history, folder.receipts):
+        if path.exists() and not os.access(path, os.R_OK | os.W_OK):
+            mend = "give it to the user that meterd runs as, and check as that user"
+            return Finding(Verdict.FAILED, "audit folder", f"{path} is not writable; {mend}")
+    if shutil.disk_usage(nearest).free < _LITTLE_SPACE:
+        return Finding(Verdict.WARNING, "audit folder", f"{nearest} is nearly full; make room")
+    if nearest == folder.path and nearest.stat().st_mode & stat.S_IRWXO:
+        detail = f"it is open to everybody; run: chmod o= {nearest}"
+        return Finding(Verdict.WARNING, "audit folder", detail)
+    return Finding(Verdict.OK, "audit folder", f"{folder.path} is writable")
+
+
+def _licence(site: Site) -> Finding:
+    standing = site.standing()
+    return Finding(
+        Verdict.OK if standing.in_order else Verdict.WARNING, "licence", standing.summary
+    )
+
+
+async def _receiver(site: Site) -> list[Finding]:
+    try:
+        skew = await site.client(Trail()).probe()
+    except UploadError as error:
+        if site.is_online and "unknown key" in str(error):
+            detail = "it does not know our key yet; meterd run enrols it, with the online password"
+            return [Finding(Verdict.WARNING, "receiver", detail)]
+        return [Finding(Verdict.FAILED, "receiver", str(error))]
+    if skew is None:
+        clock = Finding(
+            Verdict.WARNING, "clock", "the reply had no date; the next upload will tell"
+        )
+    elif abs(skew) > MAX_SKEW:
+        clock = Finding(Verdict.FAILED, "clock", describe_skew(skew))
+    else:
+        clock = Finding(Verdict.OK, "clock", "it agrees with the receiver's")
+    return [Finding(Verdict.OK, "receiver", "it is the right one, and it knows our key"), clock]

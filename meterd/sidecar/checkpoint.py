@@ -1,0 +1,57 @@
+"""Where metering had got to, as it is stored."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from meterd.metering.meter import BlindInterval, MeterState
+from meterd.sources.base import Position
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """`clock_offset` is the wall clock less the monotonic one, and holds only within `boot`."""
+
+    meter: MeterState
+    source_type: str
+    position: Position | None
+    blind_intervals: list[BlindInterval]
+    boot: str
+    clock_offset: float
+    written: float
+
+    def dump(self) -> dict[str, object]:
+        # `asdict` would copy every session's name, one by one.
+        intervals = [vars(interval) for interval in self.blind_intervals]
+        return {**vars(self), "meter": vars(self.meter), "blind_intervals": intervals}
+
+    @classmethod
+    def build(cls, fields: dict[str, Any]) -> "Checkpoint":
+        meter = fields["meter"]
+        return cls(
+            meter=MeterState(
+                slot_length=int(meter["slot_length"]),
+                position=int(meter["position"]),
+                session_time=int(meter["session_time"]),
+                seen=bool(meter["seen"]),
+                blind=meter["blind"] and (int(meter["blind"][0]), str(meter["blind"][1])),
+                jump=meter["jump"] and (int(meter["jump"][0]), int(meter["jump"][1])),
+                closed=[(int(low), int(high)) for low, high in meter["closed"]],
+                active=list(meter["active"]),
+                prestarted=list(meter["prestarted"]),
+                unnamed=int(meter["unnamed"]),
+            ),
+            source_type=str(fields["source_type"]),
+            position=fields["position"],
+            blind_intervals=[BlindInterval(**interval) for interval in fields["blind_intervals"]],
+            boot=str(fields["boot"]),
+            clock_offset=float(fields["clock_offset"]),
+            written=float(fields["written"]),
+        )
+
+
+def boot_id() -> str:
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        return ""

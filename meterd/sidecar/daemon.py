@@ -1,0 +1,175 @@
+"""`meterd run`: wires the stages together, and answers signals and systemd."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import signal
+from dataclasses import replace
+from pathlib import Path
+
+from meterd import __version__, sdnotify
+from meterd.applog import start_logging
+from meterd.clock import format_duration
+from meterd.durable import storage_errors
+from meterd.errors import MeterdError, StorageError
+from meterd.sidecar.changes import changed_settings
+from meterd.sidecar.jobs import Jobs
+from meterd.sidecar.live import Live, serving_live
+from meterd.sidecar.metering import Metering
+from meterd.sidecar.signing import publish_keys
+from meterd.sidecar.site import Site
+from meterd.trail.events import Kind, Point
+from meterd.trail.recorder import Trail
+
+log = logging.getLogger(__name__)
+
+_FIXED_SETTINGS = ("source_type", "source", "slot", "monitoring")
+_FIXED_EDITION = ("contract", "audit_folder")
+_STUCK_SECONDS = 60
+_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1)
+
+
+def run(conf: Path) -> None:
+    # Until the handlers are in place, these signals wait rather than kill.
+    signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+    site = Site.load(conf)
+    site.make_folders()
+    with contextlib.ExitStack() as stack:
+        with storage_errors(f"use {site.folder.state}"):
+            try:
+                stack.enter_context(site.folder.lock("daemon", wait=False))
+            except BlockingIOError:
+                raise MeterdError(
+                    f"another meterd is already running on {site.folder.path}; "
+                    "stop it, or give this one an audit folder of its own"
+                ) from None
+        start_logging(site.settings.logging)
+        trail = stack.enter_context(contextlib.closing(Trail()))
+        asyncio.run(Daemon(conf, site, trail).run())
+
+
+class Daemon:
+    def __init__(self, conf: Path, site: Site, trail: Trail) -> None:
+        self._conf = conf
+        self._site = site
+        self._trail = trail
+        self._jobs = Jobs(site, trail)
+        self._metering = Metering(site, trail, on_clock_step=self._jobs.reschedule)
+        self._reload_error: str | None = None
+
+    async def run(self) -> None:
+        metering = self._metering
+        async with contextlib.AsyncExitStack() as stack:
+            with self._trail.action(Kind.START, version=__version__, instance=metering.instance):
+                await self._start(stack)
+            sdnotify.notify("READY=1")
+            await metering.run()
+        with self._trail.action(Kind.STOP, instance=metering.instance) as outputs:
+            outputs.update(lines=metering.counter)
+        log.info("stopped")
+
+    async def _start(self, stack: contextlib.AsyncExitStack) -> None:
+        site, loop = self._site, asyncio.get_running_loop()
+        handlers = (self._stop, self._stop, self._reload, self._trail.cut)
+        for signum, handler in zip(_SIGNALS, handlers, strict=True):
+            loop.add_signal_handler(signum, handler)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
+        log.info(
+            "meterd %s: contract %s, instance %s, source %s, slots of %s, lines in %s",
+            *(__version__, site.contract, self._metering.instance, site.settings.source_type),
+            *(format_duration(site.settings.slot), site.folder.path),
+        )
+        self._take_stock()
+        await asyncio.to_thread(self._jobs.prepare)
+        await stack.enter_async_context(serving_live(site.folder, self._live))
+        if site.settings.monitoring:
+            from meterd.sidecar.monitoring import serving_metrics
+
+            await stack.enter_async_context(
+                serving_metrics(site.settings.monitoring, lambda: (self._site, self._live()))
+            )
+        self._jobs.start()
+        stack.push_async_callback(self._jobs.stop)
+        stack.callback(asyncio.create_task(self._feed_watchdog()).cancel)
+
+    def _stop(self) -> None:
+        sdnotify.notify("STOPPING=1")
+        self._metering.source.stop()
+
+    def _reload(self) -> None:
+        sdnotify.notify_reloading()
+        try:
+            with self._trail.action(Kind.CONFIG_RELOAD) as outputs:
+                self._site = self._without_fixed_changes(Site.load(self._conf, self._site.clock))
+                start_logging(self._site.settings.logging)
+                self._metering.site = self._site
+                self._jobs.reconfigure(self._site)
+                outputs["changed"] = changed = ", ".join(self._take_stock()) or "nothing"
+        except (MeterdError, OSError) as error:
+            self._reload_error = f"the last reload failed, so the old settings stay: {error}"
+            log.error("%s", self._reload_error)
+        else:
+            log.info("reloaded; changed: %s", changed)
+        sdnotify.notify("READY=1")
+
+    def _without_fixed_changes(self, site: Site) -> Site:
+        """An instance has one source, slot length, contract and folder for all its life."""
+        old, new = self._site.settings, site.settings
+        edition = replace(new.edition, **{n: getattr(old.edition, n) for n in _FIXED_EDITION})
+        settings = replace(new, edition=edition, **{n: getattr(old, n) for n in _FIXED_SETTINGS})
+        self._reload_error = None
+        if settings != new:
+            self._reload_error = (
+                "a change to source, slot, monitoring, <contract_id> or the audit folder "
+                "takes effect only at a restart"
+            )
+            log.warning("%s", self._reload_error)
+        return replace(site, settings=settings, folder=self._site.folder)
+
+    def _take_stock(self) -> list[str]:
+        """Says what is amiss in the settings, and records which of them changed."""
+        site, standing = self._site, self._site.standing()
+        for warning in (*site.settings.edition.warnings, *site.faults()):
+            log.warning("%s", warning)
+        log.log(
+            logging.INFO if standing.in_order else logging.WARNING, "licence: %s", standing.summary
+        )
+        try:
+            publish_keys(site.folder, site.keys)
+        except StorageError as error:
+            log.warning("%s", error)
+        changed = changed_settings(site)
+        if changed:
+            self._trail.record(Kind.CONFIG_CHANGE, Point.OUTPUT, keys=", ".join(changed))
+        if "licence" in changed:
+            self._trail.record(Kind.LICENCE_CHANGE, Point.OUTPUT, licence=standing.summary)
+        return changed
+
+    async def _feed_watchdog(self) -> None:
+        """Only while the metering loop turns, so that systemd restarts one that is stuck."""
+        clock, metering = self._site.clock, self._metering
+        while interval := sdnotify.watchdog_interval():
+            if clock.monotonic() - metering.last_turn < _STUCK_SECONDS:
+                sessions = metering.meter.sessions
+                status = f"STATUS={sessions.active} active, {sessions.prestarted} prestarted"
+                sdnotify.notify("WATCHDOG=1", status)
+            await clock.sleep(interval)
+
+    def _live(self) -> Live:
+        metering = self._metering
+        return Live(
+            pid=os.getpid(),
+            instance=metering.instance,
+            lines_signed=metering.counter,
+            active=metering.meter.sessions.active,
+            prestarted=metering.meter.sessions.prestarted,
+            exact=metering.source.accuracy.exact,
+            accuracy=str(metering.source.accuracy),
+            blind=metering.meter.blind,
+            blind_intervals=list(metering.blind_intervals),
+            held=len(metering.unwritten) if metering.storage_error else 0,
+            storage_error=metering.storage_error,
+            reload_error=self._reload_error,
+            retry_in=self._jobs.retry_in,
+        )

@@ -1,0 +1,150 @@
+"""The sidecar's scheduled work: validating the licence, and uploading when that is due.
+
+APScheduler restarts an interval with the process and sleeps through clock steps, so it is not
+asked to wait 7 days. It runs a frequent job, which looks at the stored time of the last success.
+"""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime, timedelta
+
+from apscheduler.schedulers.asyncio import AsyncIOScheduler
+
+from meterd.auditlog.folder import well_formed
+from meterd.auditlog.history import History
+from meterd.clock import format_duration
+from meterd.errors import MeterdError, StorageError, UploadError
+from meterd.sidecar.site import Site
+from meterd.trail.recorder import Trail
+from meterd.upload.progress import read_progress, update_progress
+from meterd.upload.schedule import Backoff, is_due
+from meterd.upload.transport import Transport
+
+log = logging.getLogger(__name__)
+
+_DAY = timedelta(days=1)
+
+
+class Jobs:
+    def __init__(self, site: Site, trail: Trail, transport: Transport | None = None) -> None:
+        self._site = site
+        self._trail = trail
+        self._transport = transport
+        self._clock = site.clock
+        self._upload_backoff, self._sync_backoff, self._validation_backoff = (
+            Backoff(site.clock) for _ in range(3)
+        )
+        self._started = site.clock.now()
+        self._validated: float | None = None
+        self._upload_owed = self._sync_owed = False
+        self._scheduler = AsyncIOScheduler(timezone=UTC)
+        self._task: asyncio.Task[None] | None = None
+
+    @property
+    def retry_in(self) -> float:
+        """Seconds until a failed upload is tried again."""
+        return self._upload_backoff.remaining
+
+    def prepare(self) -> None:
+        """Finishes an interrupted move, and starts the first period. Blocks."""
+        folder = self._site.folder
+        try:
+            History(folder).recover()
+            if read_progress(folder).period_start is None:
+                # Lines from before the state was lost have waited already.
+                oldest = next(well_formed(folder.lines(folder.pending)), None)
+                start = min(self._started, oldest.stamp if oldest else self._started)
+                update_progress(folder, first_start=start)
+        except (StorageError, OSError) as error:
+            log.warning("%s", error)
+
+    def start(self) -> None:
+        self._scheduler.start()
+        self.reschedule()
+
+    def reconfigure(self, site: Site) -> None:
+        """New settings may be the mend for a failure, so they are tried at once."""
+        self._site, self._validated = site, None
+        for backoff in (self._upload_backoff, self._sync_backoff, self._validation_backoff):
+            backoff.reset()
+        self.reschedule()
+
+    def reschedule(self) -> None:
+        if self._scheduler.running:
+            self._scheduler.add_job(
+                self._poll,
+                "interval",
+                seconds=min(max(self._site.settings.upload.every.total_seconds() / 20, 0.25), 30),
+                next_run_time=datetime.now(UTC),
+                id="poll",
+                replace_existing=True,
+                coalesce=True,
+                misfire_grace_time=None,
+            )
+
+    async def stop(self) -> None:
+        """An upload that is cut short here is simply sent again."""
+        self._scheduler.pause()
+        await asyncio.sleep(0)  # Lets a poll that was already submitted begin.
+        self._scheduler.shutdown(wait=False)
+        if self._task:
+            self._task.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await self._task
+
+    async def run_due(self) -> None:
+        site = self._site
+        if not site.uploads_by_itself:
+            return
+        every = site.settings.upload.every
+        if site.is_online and is_due(self._validated, _DAY, self._clock.now()):
+            await self._try("licence validation", self._validate, self._validation_backoff, _DAY)
+        await self._try("upload", self._upload_if_due, self._upload_backoff, every)
+        if self._sync_owed:
+            await self._try("sync", self._sync, self._sync_backoff, every)
+
+    async def _poll(self) -> None:
+        if self._task is None or self._task.done():
+            self._task = asyncio.create_task(self.run_due())
+
+    async def _try(
+        self, name: str, step: Callable[[], Awaitable[None]], backoff: Backoff, every: timedelta
+    ) -> None:
+        if backoff.remaining:
+            return
+        try:
+            await step()
+        except Exception as error:
+            wait = backoff.fail(
+                every, error.retry_after if isinstance(error, UploadError) else None
+            )
+            log.warning(
+                "%s failed: %s; next try in %s",
+                *(name, error, format_duration(max(wait, 1))),
+                exc_info=not isinstance(error, MeterdError),
+            )
+        else:
+            backoff.reset()
+
+    async def _validate(self) -> None:
+        site = self._site
+        await site.uploader(self._trail, self._transport).validate(site.online_password())
+        self._validated, self._upload_owed = self._clock.now(), True
+        self._upload_backoff.reset()
+        log.info("licence validated: %s", site.standing().summary)
+
+    async def _upload_if_due(self) -> None:
+        site = self._site
+        since = read_progress(site.folder).period_start or self._started
+        if self._upload_owed or is_due(since, site.settings.upload.every, self._clock.now()):
+            uploaded = await site.uploader(self._trail, self._transport).upload()
+            self._upload_owed, self._sync_owed = False, True
+            log.info("%s", uploaded)
+
+    async def _sync(self) -> None:
+        result = await self._site.uploader(self._trail, self._transport).sync()
+        self._sync_owed = False
+        if result.sent or result.fetched or result.rejected:
+            log.info("sync: %s", result)

@@ -1,0 +1,197 @@
+"""The metering loop: source -> meter -> signed lines -> pending file."""
+
+import asyncio
+import hashlib
+import logging
+import secrets
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+
+from meterd.auditlog.pending import Pending
+from meterd.clock import format_duration, iso
+from meterd.errors import StorageError
+from meterd.formats.line import sign_line
+from meterd.metering.events import Blind, Cleared, Tick
+from meterd.metering.meter import BlindInterval, Meter, Slot
+from meterd.sidecar.checkpoint import Checkpoint, boot_id
+from meterd.sidecar.site import Site
+from meterd.sources.base import Accuracy, Resume
+from meterd.trail.events import Context, Kind
+from meterd.trail.recorder import Trail
+
+log = logging.getLogger(__name__)
+
+# What a source cannot replay is lost in a crash, so it is saved often.
+_SAVE_EVERY = 5
+_SAVE_EVERY_IF_REPLAYABLE = 60
+_SMALLEST_STEP = 1
+_INTERVALS_KEPT = 100
+
+
+class Metering:
+    """One instance. `site` may be replaced at any time, to sign with another key or MAC."""
+
+    def __init__(
+        self, site: Site, trail: Trail, on_clock_step: Callable[[], None] = lambda: None
+    ) -> None:
+        self.site = site
+        self.instance = secrets.token_hex(8)
+        self.counter = 0
+        self.storage_error: str | None = None
+        self.blind_intervals: deque[BlindInterval] = deque(maxlen=_INTERVALS_KEPT)
+        self._trail = trail
+        self._on_clock_step = on_clock_step
+        self._clock = clock = site.clock
+        self._pending = Pending(site.folder)
+        self._boot = boot_id()
+        self._last_now = clock.now()
+        self._offset = self._last_now - clock.monotonic()
+        self._said_accuracy: Accuracy | None = None
+        self._said_blind: str | None = None
+        self._saved = float("-inf")
+        self.last_turn = clock.monotonic()
+
+        checkpoint, self.unwritten = self._pending.read_checkpoint(Checkpoint.build)
+        self.meter, resume = self._resume(checkpoint)
+        self.source = site.settings.source.open(clock, resume)
+        self._replayable = resume is not None
+
+    async def run(self) -> None:
+        """Until the source is stopped. Raises StorageError if the last lines can't be written."""
+        async for batch in self.source.batches():
+            self.meter.apply(batch, now=self._read_clock())
+            self._report()
+            signed = self._sign_slots()
+            self.last_turn = self._clock.monotonic()
+            relaxed = self._replayable and not self.storage_error
+            period = _SAVE_EVERY_IF_REPLAYABLE if relaxed else _SAVE_EVERY
+            if signed or self.last_turn - self._saved >= period:
+                await self._save()
+        self.meter.flush()
+        self._sign_slots()
+        await self._save()
+        if self.storage_error:
+            self._give_up()
+        # Once more, without the lines, so that the next start has nothing to recover.
+        await self._save()
+
+    def _resume(self, checkpoint: Checkpoint | None) -> tuple[Meter, Resume | None]:
+        settings, now = self.site.settings, self._last_now
+        if checkpoint is None:
+            return Meter(slot_seconds=settings.slot, start=now), None
+        meter = Meter.restore(checkpoint.meter, slot_seconds=settings.slot)
+        self.blind_intervals.extend(checkpoint.blind_intervals)
+        if checkpoint.position is None or checkpoint.source_type != settings.source_type:
+            stopped = meter.position
+            meter.apply(
+                [Blind(stopped, "meterd was not running"), Cleared(stopped), Tick(now)], now=now
+            )
+            return meter, None
+        step = self._offset - checkpoint.clock_offset
+        if self._boot and checkpoint.boot == self._boot and step > _SMALLEST_STEP:
+            # When it jumped is unknown. Leaving out as much time at least invents none.
+            meter.skip(checkpoint.written, checkpoint.written + step)
+        return meter, Resume(meter.position, checkpoint.position)
+
+    def _read_clock(self) -> float:
+        """A step or a suspend shows as a change in the distance between the two clocks."""
+        now = self._clock.now()
+        offset = now - self._clock.monotonic()
+        step = offset - self._offset
+        if abs(step) > _SMALLEST_STEP:
+            log.warning(
+                "the clock jumped %s by %s",
+                "forward" if step > 0 else "back",
+                format_duration(step),
+            )
+            if step > 0:
+                self.meter.skip(self._last_now, self._last_now + step)
+            self._on_clock_step()
+        self._last_now, self._offset = now, offset
+        return now
+
+    def _report(self) -> None:
+        if (accuracy := self.source.accuracy) != self._said_accuracy:
+            self._said_accuracy = accuracy
+            log.log(
+                logging.INFO if accuracy.exact else logging.WARNING, "the count is %s", accuracy
+            )
+        for interval in self.meter.take_blind_intervals():
+            if interval.end - interval.start >= 1:
+                self.blind_intervals.append(interval)
+                log.warning("blind, and not billed: %s", describe_interval(interval))
+        blind = self.meter.blind
+        if blind is None:
+            self._said_blind = None
+        elif blind.reason != self._said_blind and blind.end - blind.start >= 1:
+            self._said_blind = blind.reason
+            log.warning("blind since %s: %s", iso(blind.start), blind.reason)
+
+    def _sign_slots(self) -> bool:
+        lines = [self._sign(slot) for slot in self.meter.take_slots()]
+        self.unwritten += lines
+        return bool(lines)
+
+    def _sign(self, slot: Slot) -> str:
+        site = self.site
+        self.counter += 1
+        with self._trail.action(
+            Kind.SLOT_WRITE,
+            Context(tenant_identification=site.contract),
+            slot=iso(slot.start),
+            average=slot.average,
+        ) as outputs:
+            text = sign_line(
+                site.keys.signing,
+                contract=site.contract,
+                mac=site.mac,
+                instance=self.instance,
+                stamp=slot.start,
+                average=slot.average,
+                counter=self.counter,
+            ).text
+            digest = hashlib.sha256(text.encode()).hexdigest()
+            outputs.update(instance=self.instance, counter=self.counter, sha256=digest)
+        log.debug("slot %s: %s sessions", iso(slot.start), slot.average)
+        return text
+
+    async def _save(self) -> None:
+        position, state = self.source.position(), self.meter.state()
+        self._replayable = position is not None
+        checkpoint = Checkpoint(
+            meter=state if self._replayable else replace(state, active=[], prestarted=[]),
+            source_type=self.site.settings.source_type,
+            position=position,
+            blind_intervals=list(self.blind_intervals),
+            boot=self._boot,
+            clock_offset=self._offset,
+            written=self._last_now,
+        )
+        self._saved = self._clock.monotonic()
+        try:
+            await asyncio.to_thread(self._pending.commit, checkpoint.dump(), self.unwritten)
+        except StorageError as error:
+            if str(error) != self.storage_error:
+                log.error(
+                    "%s; metering goes on, and lines are held until they can be written", error
+                )
+            self.storage_error = str(error)
+        else:
+            if self.storage_error:
+                log.warning("writing works again; caught up on %d lines", len(self.unwritten))
+            self.storage_error, self.unwritten = None, []
+
+    def _give_up(self) -> None:
+        if self._replayable:
+            mend = "the next start works them out again from the broker's log"
+        else:
+            mend = f"add the lines logged above to {self.site.folder.pending}"
+            for text in self.unwritten:
+                log.error("not written: %s", text)
+        raise StorageError(f"{self.storage_error}; {len(self.unwritten)} lines are held: {mend}")
+
+
+def describe_interval(interval: BlindInterval) -> str:
+    length = format_duration(interval.end - interval.start)
+    return f"{iso(interval.start)} for {length}: {interval.reason}"

@@ -1,0 +1,26 @@
+"""This server's peak in the present month, by the rules of the monthly figures."""
+
+from collections.abc import Iterator
+
+from meterd.auditlog.folder import well_formed
+from meterd.durable import storage_errors
+from meterd.formats.line import SESSIONS, Line
+from meterd.sidecar.site import Site
+from meterd.usage.calendar import month_of
+from meterd.usage.figures import MonthFigures, make_reports
+from meterd.usage.months import add_up
+
+
+def this_month(site: Site) -> MonthFigures | None:
+    month = month_of(int(site.clock.now()))
+
+    def lines() -> Iterator[Line]:
+        for path in (site.folder.pending, site.folder.history):
+            for line in well_formed(t for t in site.folder.lines(path) if f"|{month}-" in t):
+                ours = (line.contract, line.type) == (site.contract, SESSIONS)
+                if ours and line.signer(site.keys.public):
+                    yield line
+
+    with storage_errors(f"read {site.folder.path}"):
+        reports = make_reports(add_up(lines(), only=month))
+    return reports[0].months[0] if reports else None

@@ -1,0 +1,89 @@
+"""The sidecar's configuration: edition.xml and meterd.yaml, read together."""
+
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from pathlib import Path
+
+from meterd.applog import LogSettings, read_log_settings
+from meterd.errors import ConfigError
+from meterd.formats.keys import Crypto
+from meterd.sidecar.edition import Edition, read_edition
+from meterd.sources.base import SourceSettings
+from meterd.sources.registry import read_source
+from meterd.upload.routes.settings import RouteSettings
+from meterd.yamlfile import Section, read_yaml
+
+EDITION_FILE = "edition.xml"
+SETTINGS_FILE = "meterd.yaml"
+
+
+@dataclass(frozen=True)
+class UploadSettings:
+    url: str | None
+    receiver_key: Path
+    every: timedelta
+    timeout: timedelta
+    ca_file: Path | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    conf: Path
+    edition: Edition
+    source_type: str
+    source: SourceSettings
+    slot: int
+    crypto: Crypto
+    upload: UploadSettings
+    retention: timedelta | None
+    monitoring: tuple[str, int] | None
+    logging: LogSettings
+
+    @property
+    def routes(self) -> RouteSettings:
+        return replace(
+            self.edition.routes, ca_file=self.upload.ca_file, timeout=self.upload.timeout
+        )
+
+
+def read_settings(conf: Path) -> Settings:
+    if not conf.is_dir():
+        raise ConfigError(
+            f"{conf}: no such folder; name the configuration folder with --conf, "
+            "or make one with: meterd init"
+        )
+    return settings_from(conf, read_edition(conf / EDITION_FILE), read_yaml(conf / SETTINGS_FILE))
+
+
+def settings_from(conf: Path, edition: Edition, top: Section) -> Settings:
+    if not top.has("source"):
+        top.missing("source", "say where sessions are seen, with its `type` and settings")
+    source_type, source = read_source(top.section("source"))
+    upload = top.section("upload")
+    settings = Settings(
+        conf=conf.absolute(),
+        edition=edition,
+        source_type=source_type,
+        source=source,
+        slot=_slot(top),
+        crypto=Crypto(top.choice("crypto", list(Crypto), Crypto.CLASSIC)),
+        upload=UploadSettings(
+            url=upload.url("url"),
+            receiver_key=upload.path("receiver_key", "receiver_public_key.txt"),
+            every=upload.duration("every", timedelta(days=7)),
+            timeout=upload.duration("timeout", RouteSettings.timeout),
+            ca_file=upload.path("ca_file"),
+        ),
+        retention=top.duration("retention"),
+        monitoring=top.section("monitoring").address("listen"),
+        logging=read_log_settings(top.section("logging"), str(edition.audit_folder / "meterd.log")),
+    )
+    top.finish()
+    return settings
+
+
+def _slot(top: Section) -> int:
+    seconds = top.duration("slot", timedelta(minutes=10)).total_seconds()
+    if not seconds.is_integer() or 3600 % seconds:
+        top.unexpected("slot", "whole seconds that divide an hour, such as 10m or 5s")
+    return int(seconds)

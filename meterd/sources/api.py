@@ -1,0 +1,78 @@
+"""Asks a broker's HTTP API for JSON. Every failure leaves here as one of our errors."""
+
+import base64
+import contextlib
+import ssl
+from collections.abc import AsyncIterator, Mapping
+from dataclasses import dataclass, field
+from urllib.parse import urlsplit
+
+import aiohttp
+
+from meterd.errors import MeterdError
+from meterd.secret import Secret
+from meterd.sources.fields import Fields, parse_json, read_body
+from meterd.sources.tls import explain, read_tls
+from meterd.yamlfile import Section
+
+_TIMEOUT = aiohttp.ClientTimeout(total=30, connect=5)
+
+
+class UnreachableError(MeterdError):
+    """The API gave no answer, or a refusal. The message ends with the mend."""
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    url: str
+    authorization: Secret | None
+    tls: ssl.SSLContext | None = field(repr=False, compare=False)
+
+
+def read_endpoint(section: Section, path: str, example: str) -> Endpoint:
+    """`url` may end in `path`, or in the first part of it, or stop short of it."""
+    url = section.url("url") or section.missing("url", f"give the API's address, such as {example}")
+    if urlsplit(url).query or urlsplit(url).fragment:
+        section.fail("url", f"has a query; expected an address such as {example}")
+    user, password = section.text("user"), section.secret("password")
+    if user and ":" in user:
+        section.fail("user", "holds a colon, which HTTP cannot send; give the password apart")
+    if bool(user) != bool(password):
+        section.missing("password" if user else "user", "give both user and password")
+    authorization = None
+    if user and password:
+        pair = f"{user}:{password.value}".encode(errors="surrogateescape")
+        authorization = Secret("Basic " + base64.b64encode(pair).decode())
+    base = url.rstrip("/").removesuffix(path).removesuffix(path.rpartition("/")[0])
+    return Endpoint(base + path, authorization, read_tls(section, url, "https"))
+
+
+class Api:
+    def __init__(self, endpoint: Endpoint, session: aiohttp.ClientSession) -> None:
+        self._endpoint = endpoint
+        self._session = session
+
+    async def get(self, query: Mapping[str, str | int]) -> Fields:
+        endpoint = self._endpoint
+        try:
+            async with self._session.get(
+                endpoint.url, params=query, ssl=endpoint.tls or True, allow_redirects=False
+            ) as response:
+                if response.status != 200:
+                    mend = "user and password" if response.status in (401, 403) else "the URL"
+                    raise UnreachableError(f"it answered {response.status}; check {mend}")
+                body = await read_body(response.content.iter_any())
+        except aiohttp.ClientConnectorCertificateError as error:
+            raise UnreachableError(explain(error.certificate_error)) from None
+        except aiohttp.ClientConnectorError as error:
+            raise UnreachableError(explain(error.os_error)) from None
+        except (aiohttp.ClientError, OSError) as error:
+            raise UnreachableError(explain(error)) from None
+        return Fields(parse_json(body))
+
+
+@contextlib.asynccontextmanager
+async def open_api(endpoint: Endpoint) -> AsyncIterator[Api]:
+    headers = {"Authorization": endpoint.authorization.value} if endpoint.authorization else {}
+    async with aiohttp.ClientSession(headers=headers, timeout=_TIMEOUT) as session:
+        yield Api(endpoint, session)

@@ -1,0 +1,54 @@
+"""The source `emqx`: the connected clients in EMQX 5's REST API."""
+
+import itertools
+from dataclasses import dataclass
+from datetime import timedelta
+
+from meterd.sources.api import Api, read_endpoint
+from meterd.sources.fields import Fields
+from meterd.sources.polling import PollingSettings, Sighting, Survey, Surveyor, read_polling
+from meterd.yamlfile import Section
+
+# A new session is created a moment before its connection counts as made.
+_CREATION_SECONDS = 2
+
+
+def read_settings(section: Section) -> PollingSettings:
+    endpoint = read_endpoint(section, "/api/v5/clients", "http://127.0.0.1:18083")
+    if not endpoint.authorization:
+        section.missing("user", "give an EMQX API key as user, and its secret as password")
+    surveyor = EmqxSurveyor(section.text("node"))
+    return read_polling(section, endpoint, surveyor, timedelta(seconds=15))
+
+
+@dataclass(frozen=True)
+class EmqxSurveyor(Surveyor):
+    node: str | None
+
+    limits = "shorter sessions can be missed, and EMQX's counters lag by up to 15s"
+
+    async def survey(self, api: Api, page_size: int, look_back: float) -> Survey:
+        query = {"conn_state": "connected"} | ({"node": self.node} if self.node else {})
+        # By client id, as one that reconnects between two pages is listed twice.
+        sightings: dict[str, Sighting] = {}
+        for number in itertools.count(1):
+            page = await api.get({**query, "limit": page_size, "page": number})
+            rows = page.children("data")
+            for row in rows:
+                if row.required("connected", bool):
+                    client = row.required("clientid", str)
+                    session = f"{row.label('connected_at')} {client}"
+                    sightings[client] = Sighting(session, requested=0 if _is_active(row) else None)
+            more = page.child("meta").optional("hasnext", bool)
+            if not rows or not (len(rows) >= page_size if more is None else more):
+                break
+        return Survey(list(sightings.values()))
+
+
+def _is_active(row: Fields) -> bool:
+    if row.optional("subscriptions_cnt", int) or row.optional("recv_msg", int):
+        return True
+    if row.optional("clean_start", bool) is not False:
+        return False
+    created, connected = row.moment("created_at"), row.moment("connected_at")
+    return created is not None and connected is not None and connected - created > _CREATION_SECONDS

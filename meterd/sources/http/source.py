@@ -1,0 +1,189 @@
+"""The settings of the `http` source, and the source for each of its dialects."""
+
+import asyncio
+import contextlib
+import errno
+import ipaddress
+import logging
+import os
+import re
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import aiohttp
+
+from meterd.clock import Clock
+from meterd.errors import FormatError
+from meterd.finding import Finding, Verdict
+from meterd.secret import Secret
+from meterd.sources.base import Accuracy, Resume
+from meterd.sources.complaints import Complaints
+from meterd.sources.http.endpoint import CHALLENGE, Endpoint
+from meterd.sources.http.vernemq import VernemqHooks
+from meterd.sources.jsonevents import JsonEvents
+from meterd.sources.live import LiveSource
+from meterd.sources.mqtt.connection import Broker, Down, Subscription, Up, read_broker
+from meterd.yamlfile import Section
+
+log = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 1
+# Nothing is published here. It is the connection that tells of the broker's life.
+_QUIET_TOPICS = ("meterd/liveness",)
+_NO_POST = "no hook has posted yet"
+
+
+@dataclass(frozen=True)
+class HttpSettings:
+    host: str
+    port: int
+    token: Secret
+    dialect: str
+    broker: Broker | None
+
+    @property
+    def url(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"http://{host}:{self.port}/"
+
+    def open(self, clock: Clock, resume: Resume | None) -> "HttpSource":
+        return (VernemqSource if self.dialect == "vernemq" else JsonSource)(self, clock)
+
+    def cannot_listen(self, error: OSError) -> str:
+        cause = os.strerror(error.errno).lower() if error.errno else "no such address"
+        return f"cannot listen at {self.url}: {cause}; choose another source.listen"
+
+    async def check(self) -> list[Finding]:
+        findings = [await self._check_address()]
+        if self.broker:
+            subscription = Subscription(self.broker, _QUIET_TOPICS, Clock())
+            async with contextlib.aclosing(subscription.notices()) as notices:
+                if isinstance(notice := await anext(notices), Down):
+                    return [*findings, Finding(Verdict.FAILED, "broker", notice.reason)]
+            findings.append(Finding(Verdict.OK, "broker", f"connected to {self.broker.url}"))
+        return findings
+
+    async def _check_address(self) -> Finding:
+        try:
+            loop = asyncio.get_running_loop()
+            (await loop.create_server(asyncio.Protocol, self.host, self.port)).close()
+        except OSError as error:
+            if error.errno == errno.EADDRINUSE and await self._is_ours():
+                return Finding(Verdict.OK, "endpoint", f"meterd is listening at {self.url}")
+            return Finding(Verdict.FAILED, "endpoint", self.cannot_listen(error))
+        return Finding(Verdict.OK, "endpoint", f"{self.url} is free for meterd")
+
+    async def _is_ours(self) -> bool:
+        """Asks without the token, which a stranger must not get."""
+        timeout = aiohttp.ClientTimeout(total=3)
+        try:
+            async with aiohttp.request(
+                "GET", self.url, timeout=timeout, allow_redirects=False
+            ) as response:
+                return response.headers.get("WWW-Authenticate") == CHALLENGE
+        except (aiohttp.ClientError, OSError):
+            return False
+
+
+def read_settings(section: Section) -> HttpSettings:
+    host, port = section.address("listen") or ("127.0.0.1", 9465)
+    host = "127.0.0.1" if host.lower() == "localhost" else host
+    if not (port and _is_loopback(host)):
+        section.unexpected("listen", "a loopback address and a port, such as 127.0.0.1:9465")
+    mend = "make one with: openssl rand -hex 16"
+    token = section.secret("token") or section.missing("token", mend)
+    token = Secret(token.value.strip())
+    if not re.fullmatch("[A-Za-z0-9._~+/=-]{16,512}", token.value):
+        section.fail("token", f"must be 16 to 512 letters, digits or ._~+/=-; {mend}")
+    dialect = section.choice("dialect", ("json", "vernemq"), "json")
+    broker = read_broker(section, "broker") if dialect == "vernemq" else None
+    return HttpSettings(host, port, token, dialect, broker)
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
+class HttpSource(LiveSource):
+    def __init__(self, settings: HttpSettings, clock: Clock) -> None:
+        super().__init__(clock)
+        self._settings = settings
+        self._endpoint = Endpoint(settings.token, self._take, Complaints(log, clock))
+
+    @abstractmethod
+    def _take(self, hook: str | None, body: bytes) -> None: ...
+
+    async def _while_listening(self) -> None:
+        self._feed.blind(_NO_POST)
+        await asyncio.Future()
+
+    async def _watch(self) -> None:
+        while True:
+            try:
+                async with self._endpoint.listening(self._settings.host, self._settings.port):
+                    await self._while_listening()
+            except OSError as error:
+                self._lose_sight(self._settings.cannot_listen(error))
+            await asyncio.sleep(_RETRY_SECONDS)
+
+
+class JsonSource(HttpSource):
+    def __init__(self, settings: HttpSettings, clock: Clock) -> None:
+        super().__init__(settings, clock)
+        self._events = JsonEvents(self._feed)
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return self._events.accuracy
+
+    def _take(self, hook: str | None, body: bytes) -> None:
+        if hook is not None:
+            raise FormatError("it is from VerneMQ, but source.dialect is not vernemq")
+        self._events.take(body)
+
+    def _lose_sight(self, reason: str) -> None:
+        self._events.lose(reason)
+
+    def _settle(self) -> float:
+        self._events.settle()
+        return self._clock.now()
+
+
+class VernemqSource(HttpSource):
+    def __init__(self, settings: HttpSettings, clock: Clock) -> None:
+        super().__init__(settings, clock)
+        self._life = settings.broker and Subscription(settings.broker, _QUIET_TOPICS, clock)
+        self._hooks = VernemqHooks(self._feed, self._life.client_id if self._life else None)
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return self._hooks.accuracy
+
+    def _take(self, hook: str | None, body: bytes) -> None:
+        if hook is None:
+            raise FormatError("it has no vernemq-hook header, but source.dialect is vernemq")
+        self._hooks.take(hook, body)
+
+    def _lose_sight(self, reason: str) -> None:
+        self._hooks.lose(reason)
+
+    def _settle(self) -> float:
+        self._hooks.settle()
+        return self._clock.now()
+
+    async def _while_listening(self) -> None:
+        if not self._life:
+            return await super()._while_listening()
+        up = False
+        async with contextlib.aclosing(self._life.notices()) as notices:
+            async for notice in notices:
+                if isinstance(notice, Up):
+                    self._feed.see()
+                    up = True
+                elif isinstance(notice, Down):
+                    # Clients that come back sooner than we do must not be forgotten again.
+                    (self._hooks.lose if up else self._feed.blind)(notice.reason)
+                    up = False

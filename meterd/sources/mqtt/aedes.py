@@ -1,0 +1,51 @@
+"""The dialect `aedes`: Aedes's `$SYS` events, and the count that aedes-stats adds.
+
+`new/unsubscribes` is not read. Aedes makes one up whenever a connection ends, and after a takeover
+it comes behind the successor's connect.
+"""
+
+from dataclasses import dataclass
+from datetime import timedelta
+
+from meterd.sources.feed import Feed
+from meterd.sources.fields import Fields, parse_json
+from meterd.sources.mqtt.census import Census, Counter, read_grace, read_node
+from meterd.sources.mqtt.connection import Message
+from meterd.sources.mqtt.dialect import parse_count
+from meterd.yamlfile import Section
+
+_TOPICS = ("new/clients", "new/subscribes", "disconnect/clients", "clients/total")
+_COUNTER = Counter(5, "add aedes-stats to the broker, and let meterd's user read $SYS")
+
+
+class AedesDialect(Census):
+    def read(self, message: Message) -> None:
+        node, _, what = message.topic.removeprefix("$SYS/").partition("/")
+        # A retained count may be that of a broker long gone.
+        if message.retained or not self._is_from(node):
+            return
+        if what == "new/clients":
+            self._connect(message.payload.decode(errors="replace"))
+        elif what == "disconnect/clients":
+            self._disconnect(message.payload.decode(errors="replace"))
+        elif what == "new/subscribes":
+            self._subscribe(Fields(parse_json(message.payload)).required("clientId", str))
+        elif what == "clients/total":
+            self._count(parse_count(message.payload))
+
+
+@dataclass(frozen=True)
+class AedesSettings:
+    node: str
+    grace: timedelta | None
+
+    @property
+    def topics(self) -> tuple[str, ...]:
+        return tuple(f"$SYS/{self.node}/{topic}" for topic in _TOPICS)
+
+    def open(self, feed: Feed, own: str) -> AedesDialect:
+        return AedesDialect(feed, own, self.grace, _COUNTER)
+
+
+def read_dialect(section: Section) -> AedesSettings:
+    return AedesSettings(read_node(section), read_grace(section))

@@ -1,0 +1,56 @@
+"""The dialect `emqx`: the client events and the count on EMQX 5's `$SYS` topics."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+
+from meterd.sources.feed import Feed
+from meterd.sources.fields import Fields, parse_json
+from meterd.sources.mqtt.census import Census, Counter, read_grace, read_node
+from meterd.sources.mqtt.connection import Message
+from meterd.sources.mqtt.dialect import parse_count
+from meterd.yamlfile import Section
+
+# Its sibling `connections/count` includes stored sessions whose client is away.
+_COUNT = "stats/live_connections/count"
+_COUNTER = Counter(
+    75, "EMQX sends it every sys_msg_interval, 1m by default; let meterd's user read $SYS"
+)
+
+
+class EmqxDialect(Census):
+    def read(self, message: Message) -> None:
+        node, _, what = message.topic.removeprefix("$SYS/brokers/").partition("/")
+        if message.retained or not self._is_from(node):
+            return
+        if what == _COUNT:
+            self._count(parse_count(message.payload))
+            return
+        # The id in the topic may hold slashes, so it is taken from the payload.
+        fields = Fields(parse_json(message.payload))
+        client, connection = fields.required("clientid", str), fields.label("connected_at")
+        match what.rpartition("/")[2]:
+            case "connected":
+                self._connect(client, connection)
+            case "disconnected":
+                self._disconnect(client, connection)
+            case "subscribed":
+                self._subscribe(client)
+            case "unsubscribed":
+                self._roster.request(client)
+
+
+@dataclass(frozen=True)
+class EmqxSettings:
+    node: str
+    grace: timedelta | None
+
+    @property
+    def topics(self) -> tuple[str, ...]:
+        return f"$SYS/brokers/{self.node}/clients/#", f"$SYS/brokers/{self.node}/{_COUNT}"
+
+    def open(self, feed: Feed, own: str) -> EmqxDialect:
+        return EmqxDialect(feed, own, self.grace, _COUNTER)
+
+
+def read_dialect(section: Section) -> EmqxSettings:
+    return EmqxSettings(read_node(section), read_grace(section))
