@@ -16,7 +16,10 @@ _MESSAGE = packet(0x30, "plant/line-7/temperature", b"21.5 degrees")
 
 @contextlib.contextmanager
 def workbench() -> Iterator[tuple[Programs, Path]]:
-    with tempfile.TemporaryDirectory() as folder, contextlib.closing(Programs(Path(folder))) as ours:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.closing(Programs(Path(folder))) as ours,
+    ):
         yield ours, Path(folder)
 
 

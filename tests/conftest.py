@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support.clock import FakeClock
+from tests.support.postgres import running_postgres
 from tests.support.programs import Programs
 
 settings.register_profile(
@@ -37,3 +38,17 @@ def open_folder():
     folder.chmod(0o777)
     yield folder
     shutil.rmtree(folder, ignore_errors=True)
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with running_postgres() as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database_location(request, tmp_path):
+    """An empty database on each engine, in the form that `Database` takes."""
+    if request.param == "sqlite":
+        return tmp_path / "receiver.db"
+    return request.getfixturevalue("postgres").new_database()

@@ -10,6 +10,7 @@ from meterd.formats.keys import Crypto
 from meterd.formats.line import is_contract_id
 from meterd.keyfiles import read_receiver_keys
 from meterd.sidecar.install import Choices, initialise
+from meterd.trail.settings import KEY_FILE
 
 _DEBIAN_LOG = "/var/log/mosquitto/mosquitto.log"
 
@@ -63,4 +64,6 @@ def init(
     click.echo(f"Contract and proxy:   {conf / 'edition.xml'}")
     click.echo(f"Other settings:       {conf / 'meterd.yaml'}")
     click.echo(f"Send to the vendor:   {settings.edition.audit_folder / 'rsa_public_key.txt'}")
+    if (conf / KEY_FILE).exists():
+        click.echo(f"Move to the auditor:  {conf / KEY_FILE}")
     click.echo(f"Next: meterd check --conf {conf}")

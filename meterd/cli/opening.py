@@ -7,6 +7,7 @@ from pathlib import Path
 
 from meterd.applog import start_logging
 from meterd.sidecar.site import Site
+from meterd.trail.opening import open_trail
 from meterd.trail.recorder import Trail
 
 log = logging.getLogger("meterd.settings")
@@ -19,5 +20,5 @@ def opened(conf: Path) -> Iterator[tuple[Site, Trail]]:
     start_logging(site.settings.logging, daemon=False)
     for warning in site.settings.edition.warnings:
         log.warning("%s", warning)
-    with contextlib.closing(Trail()) as trail:
+    with contextlib.closing(open_trail(site.settings.trail, daemon=False)) as trail:
         yield site, trail

@@ -29,7 +29,7 @@ def status(conf: Path, as_json: bool) -> None:
     site = Site.load(conf)
     found, month = read_status(site, ask_daemon(site.folder)), this_month(site)
     problems = list(found.problems)
-    limit = found.standing.licence and found.standing.licence.limit
+    limit = found.standing.licence.limit if found.standing.licence else None
     if month and limit is not None and month.peak > limit:
         problems.append(f"this month's peak of {month.peak} is over the limit of {limit}")
     intervals = _blind_intervals(site, found)

@@ -14,7 +14,7 @@ TOPIC = "meterd/events"
 _HEARTBEAT_SECONDS = 5
 
 
-class EventHook(BasePlugin[BrokerContext]):
+class EventHook(BasePlugin[BrokerContext]):  # type: ignore[misc]
     """Publishes meterd's JSON events: numbered, with a snapshot for each new listener."""
 
     def __init__(self, context: BrokerContext) -> None:

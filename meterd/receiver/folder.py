@@ -10,10 +10,15 @@ from meterd.receiver.service import Service
 from meterd.receiver.settings import SETTINGS_FILE, Settings, read_settings
 from meterd.receiver.store.database import Database
 from meterd.shipped import shipped
+from meterd.trail.opening import initialise_trail, open_trail
+from meterd.trail.settings import KEY_FILE
 
 
-def initialise(folder: Path) -> None:
-    """Adds what is missing, and overwrites neither a key nor a setting."""
+def initialise(folder: Path) -> bool:
+    """Adds what is missing, and overwrites neither a key nor a setting.
+
+    True if it wrote the trail's first key.
+    """
     with storage_errors(f"write to {folder}"):
         make_folder(folder)
         if not (folder / SETTINGS_FILE).exists():
@@ -21,11 +26,14 @@ def initialise(folder: Path) -> None:
         Disk().replace(
             folder / PUBLIC_KEY_FILE, Identity.ensure(folder).public.pem().encode(), PUBLIC
         )
-    Database(read_settings(folder).database).close()
+    settings = read_settings(folder)
+    Database(settings.database).close()
+    return initialise_trail(settings.trail, folder / KEY_FILE)
 
 
 @contextlib.contextmanager
-def open_service(settings: Settings) -> Iterator[Service]:
-    identity = Identity.read(settings.folder)
-    with contextlib.closing(Service(Database(settings.database), identity)) as service:
+def open_service(settings: Settings, *, daemon: bool = False) -> Iterator[Service]:
+    identity, database = Identity.read(settings.folder), Database(settings.database)
+    trail = open_trail(settings.trail, daemon=daemon)
+    with contextlib.closing(Service(database, identity, trail)) as service:
         yield service

@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from meterd.applog import LogSettings, read_log_settings
 from meterd.secret import Secret
+from meterd.trail.settings import TrailSettings, read_trail_settings
 from meterd.upload.routes.settings import Proxy, RouteSettings
 from meterd.yamlfile import Section, read_yaml
 
@@ -30,6 +31,7 @@ class Settings:
     database: Path | Secret
     upstream: Upstream | None
     logging: LogSettings
+    trail: TrailSettings
 
 
 def read_settings(folder: Path) -> Settings:
@@ -40,6 +42,9 @@ def read_settings(folder: Path) -> Settings:
         database=_database(top),
         upstream=_upstream(top.section("upstream")),
         logging=read_log_settings(top.section("logging"), "receiver.log"),
+        trail=read_trail_settings(
+            top.section("trail"), default_file="trail.log", default_app="meterd-receiver"
+        ),
     )
     top.finish()
     return settings

@@ -20,11 +20,12 @@ from meterd.sidecar.metering import Metering
 from meterd.sidecar.signing import publish_keys
 from meterd.sidecar.site import Site
 from meterd.trail.events import Kind, Point
+from meterd.trail.opening import open_trail
 from meterd.trail.recorder import Trail
 
 log = logging.getLogger(__name__)
 
-_FIXED_SETTINGS = ("source_type", "source", "slot", "monitoring")
+_FIXED_SETTINGS = ("source_type", "source", "slot", "monitoring", "trail")
 _FIXED_EDITION = ("contract", "audit_folder")
 _STUCK_SECONDS = 60
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1)
@@ -45,7 +46,9 @@ def run(conf: Path) -> None:
                     "stop it, or give this one an audit folder of its own"
                 ) from None
         start_logging(site.settings.logging)
-        trail = stack.enter_context(contextlib.closing(Trail()))
+        trail = stack.enter_context(
+            contextlib.closing(open_trail(site.settings.trail, daemon=True))
+        )
         asyncio.run(Daemon(conf, site, trail).run())
 
 
@@ -172,4 +175,6 @@ class Daemon:
             storage_error=metering.storage_error,
             reload_error=self._reload_error,
             retry_in=self._jobs.retry_in,
+            trail_dropped=self._trail.dropped(),
+            trail_problems=self._trail.problems(),
         )

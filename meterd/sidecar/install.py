@@ -22,6 +22,8 @@ from meterd.sidecar.settings import (
     settings_from,
 )
 from meterd.sidecar.signing import KEY_FILE, publish_keys, read_keys
+from meterd.trail.opening import initialise_trail
+from meterd.trail.settings import KEY_FILE as TRAIL_KEY_FILE
 from meterd.yamlfile import parse_yaml
 
 _SOURCE_BLOCK = re.compile(r"^source:\n(?:  .*\n)+", re.MULTILINE)
@@ -61,6 +63,7 @@ def initialise(home: Path, choices: Choices) -> tuple[Settings, list[Path]]:
         if not (note := folder.path / "README.txt").exists():
             disk.replace(note, shipped("logs/README.txt").read_bytes(), PUBLIC)
     publish_keys(folder, read_keys(conf, folder))
+    initialise_trail(settings.trail, conf / TRAIL_KEY_FILE)
     return settings, kept
 
 

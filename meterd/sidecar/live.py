@@ -33,6 +33,8 @@ class Live:
     storage_error: str | None
     reload_error: str | None
     retry_in: float
+    trail_dropped: int
+    trail_problems: list[str]
 
 
 @contextlib.contextmanager

@@ -77,3 +77,6 @@ class _Metrics(Collector):
         yield CounterMetricFamily(
             "meterd_lines_rejected", "Named as damaged in receipts", progress.rejected_in_all
         )
+        yield CounterMetricFamily(
+            "meterd_trail_dropped", "Trail records that an output left out", live.trail_dropped
+        )

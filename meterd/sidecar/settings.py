@@ -10,6 +10,7 @@ from meterd.formats.keys import Crypto
 from meterd.sidecar.edition import Edition, read_edition
 from meterd.sources.base import SourceSettings
 from meterd.sources.registry import read_source
+from meterd.trail.settings import TrailSettings, read_trail_settings
 from meterd.upload.routes.settings import RouteSettings
 from meterd.yamlfile import Section, read_yaml
 
@@ -38,6 +39,7 @@ class Settings:
     retention: timedelta | None
     monitoring: tuple[str, int] | None
     logging: LogSettings
+    trail: TrailSettings
 
     @property
     def routes(self) -> RouteSettings:
@@ -77,6 +79,11 @@ def settings_from(conf: Path, edition: Edition, top: Section) -> Settings:
         retention=top.duration("retention"),
         monitoring=top.section("monitoring").address("listen"),
         logging=read_log_settings(top.section("logging"), str(edition.audit_folder / "meterd.log")),
+        trail=read_trail_settings(
+            top.section("trail"),
+            default_file=str(edition.audit_folder / "trail.log"),
+            default_app="meterd",
+        ),
     )
     top.finish()
     return settings

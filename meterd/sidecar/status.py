@@ -54,6 +54,7 @@ def _daemon_problems(live: Live | None) -> Iterator[str]:
         yield f"{live.storage_error}; {live.held} lines are held in memory until that is mended"
     if live.reload_error:
         yield live.reload_error
+    yield from live.trail_problems
 
 
 def _upload_problems(progress: Progress, due: float | None, now: float) -> Iterator[str]:
@@ -67,8 +68,8 @@ def _upload_problems(progress: Progress, due: float | None, now: float) -> Itera
         yield f"an upload has been due since {iso(due)}; run: meterd upload"
     if progress.rejected_last_time:
         yield (
-            f"the receiver rejected {progress.rejected_last_time} damaged lines in the last upload, "
-            f"now in the history file; tell the vendor ({progress.last_rejection})"
+            f"the receiver rejected {progress.rejected_last_time} damaged lines in the last "
+            f"upload, now in the history file; tell the vendor ({progress.last_rejection})"
         )
     if abs(progress.skew or 0) > MAX_SKEW:
         yield describe_skew(progress.skew or 0)

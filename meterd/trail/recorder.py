@@ -24,6 +24,14 @@ class Sink:
     def close(self) -> None:
         pass
 
+    def dropped(self) -> int:
+        """How many records it has had to leave out."""
+        return 0
+
+    def problem(self) -> str | None:
+        """What is wrong with it now, and the mend."""
+        return None
+
 
 class Trail:
     """With no sinks, it records nothing."""
@@ -60,6 +68,12 @@ class Trail:
 
     def anchor(self) -> str | None:
         return next(filter(None, (sink.anchor() for sink in self.sinks)), None)
+
+    def dropped(self) -> int:
+        return sum(sink.dropped() for sink in self.sinks)
+
+    def problems(self) -> list[str]:
+        return list(filter(None, (sink.problem() for sink in self.sinks)))
 
     def cut(self) -> None:
         for sink in self.sinks:

@@ -12,6 +12,7 @@ from meterd.errors import ConfigError
 from meterd.receiver.folder import initialise, open_service
 from meterd.receiver.identity import PUBLIC_KEY_FILE
 from meterd.receiver.settings import SETTINGS_FILE, read_settings
+from meterd.trail.settings import KEY_FILE
 from meterd.yamlfile import parse_address
 
 
@@ -19,9 +20,11 @@ from meterd.yamlfile import parse_address
 @click.argument("folder", metavar="DIR", type=PATH)
 def init(folder: Path) -> None:
     """Set up a receiver in DIR: settings, keys and database. Overwrites nothing."""
-    initialise(folder)
+    new_trail_key = initialise(folder)
     click.echo(f"Settings:              {folder / SETTINGS_FILE}")
     click.echo(f"Give every licensee:   {folder / PUBLIC_KEY_FILE}")
+    if new_trail_key:
+        click.echo(f"Move to the auditor:   {folder / KEY_FILE}")
     click.echo(f"Next: meterd receiver add-contract --conf {folder} ID --key rsa_public_key.txt")
 
 
@@ -39,7 +42,7 @@ def run(conf: Path, listen: str | None) -> None:
         except ValueError:
             raise click.BadParameter("expected HOST:PORT", param_hint="--listen") from None
     start_logging(settings.logging)
-    with open_service(settings) as service:
+    with open_service(settings, daemon=True) as service:
         asyncio.run(serve(service, settings))
 
 
