@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
+# Tests start meterd hundreds of times, and compiling its imports anew would triple each start.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench lock system-packages
 
 demo: $(READY)
