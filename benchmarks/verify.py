@@ -59,12 +59,14 @@ def run(scale: int = 1) -> list[Result]:
     key = serialization.load_pem_public_key(key_file.read_bytes())
     before = _bare_loop(key, log)
     seconds, cpu_seconds, megabytes = _meterd(key_file, log, count)
-    bare = (before + _bare_loop(key, log)) / 2
+    after = _bare_loop(key, log)
+    bare, with_reading = ((one + other) / 2 for one, other in zip(before, after, strict=True))
 
     name, rate, unit = f"meterd verify, {count:,} lines", count / seconds, "lines/s"
     results = [
         Result(name, rate, "a bare one-core loop", bare, unit, at_least=1.5),
         Result("the same, by CPU time", count / cpu_seconds, "a bare one-core loop", bare, unit),
+        Result(name, rate, "that loop with its reading and Base64", with_reading, unit),
         Result(name, rate, "openssl speed rsa1024, one core", _openssl(), unit),
     ]
     if shutil.which("javac"):
@@ -79,6 +81,7 @@ def _signed_lines(count: int) -> tuple[Path, Path]:
     key_file, log = folder / "rsa_public_key.txt", folder / "audit_log.txt"
     if not key_file.exists():
         folder.mkdir(parents=True, exist_ok=True)
+        (folder / ".gitignore").write_text("*\n")
         key, batches = PrivateKey.generate(Crypto.CLASSIC), count // _BATCH
         with ProcessPoolExecutor() as pool, log.open("w") as file:
             file.writelines(pool.map(_batch, [key.pem()] * batches, range(batches)))
@@ -101,7 +104,7 @@ def _meterd(key_file: Path, log: Path, count: int) -> tuple[float, float, float]
             for one in (process, *process.children(recursive=True)):
                 peaks[one.pid] = max(peaks.get(one.pid, 0), one.memory_info().rss)
         with suppress(subprocess.TimeoutExpired):
-            output, _ = process.communicate(timeout=0.25)
+            output, _ = process.communicate(timeout=0.5)
             break
     seconds, now = time.perf_counter() - start, psutil.Process().cpu_times()
     assert json.loads(output)["valid"] == count
@@ -109,16 +112,21 @@ def _meterd(key_file: Path, log: Path, count: int) -> tuple[float, float, float]
     return seconds, cpu, sum(peaks.values()) / 1e6
 
 
-def _bare_loop(key, log: Path) -> float:
-    """Reading and decoding are done before the clock starts."""
-    with log.open("rb") as file:
-        parts = (row.rpartition(b"|") for row in islice(file, _SAMPLE))
-        pairs = [(base64.b64decode(signature), content) for content, _, signature in parts]
+def _bare_loop(key, log: Path) -> tuple[float, float]:
+    """Lines a second: for the signatures alone, and with the time to read and decode them."""
     scheme, sha1 = padding.PKCS1v15(), hashes.SHA1()
-    start = time.process_time()
-    for signature, content in pairs:
-        key.verify(signature, content, scheme, sha1)
-    return len(pairs) / (time.process_time() - start)
+    reading = verifying = 0.0
+    with log.open("rb") as file:
+        for _ in range(_SAMPLE // 1000):
+            start = time.process_time()
+            parts = (row.rpartition(b"|") for row in islice(file, 1000))
+            pairs = [(base64.b64decode(signature), content) for content, _, signature in parts]
+            middle = time.process_time()
+            for signature, content in pairs:
+                key.verify(signature, content, scheme, sha1)
+            reading += middle - start
+            verifying += time.process_time() - middle
+    return _SAMPLE / verifying, _SAMPLE / (reading + verifying)
 
 
 def _openssl() -> float:

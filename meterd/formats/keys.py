@@ -5,6 +5,7 @@ import binascii
 import hashlib
 import re
 import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
@@ -71,6 +72,18 @@ class PublicKey:
         except InvalidSignature:
             return False
         return True
+
+    def verifies_each(self, signed: Iterable[tuple[bytes, bytes] | None]) -> list[bool]:
+        """As `verifies` for each pair of data and signature, but quicker. None gives False."""
+        verify, algorithm, verdicts = self._key.verify, self.hash, []
+        for pair in signed:
+            try:
+                if pair:
+                    verify(pair[1], pair[0], _PADDING, algorithm)
+                verdicts.append(pair is not None)
+            except InvalidSignature:
+                verdicts.append(False)
+        return verdicts
 
     def wrap(self, secret: bytes, label: bytes | None = None) -> bytes:
         return self._key.encrypt(secret, _oaep(label))

@@ -92,10 +92,13 @@ class Line(NamedTuple):
         """What the signature covers."""
         return self.text.rpartition("|")[0]
 
+    @property
+    def signature(self) -> bytes:
+        return binascii.a2b_base64(self.text.rpartition("|")[2])
+
     def signer(self, keys: Iterable[PublicKey]) -> PublicKey | None:
         """The one of `keys` that signed this line."""
-        content, _, encoded = self.text.encode().rpartition(b"|")
-        signature = binascii.a2b_base64(encoded)
+        content, signature = self.content.encode(), self.signature
         for key in keys:
             if key.verifies(signature, content):
                 return key

@@ -22,6 +22,8 @@ COLUMNS = 400
 _DAY = 86400
 _MOST_TICKS = 8
 _TICK_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200)
+# With longer steps than these, the daily rhythm would be a blur. Whole days are drawn instead.
+_STEP_SECONDS = tuple(seconds for seconds in _TICK_SECONDS if seconds <= 7200)
 _TICK_DAYS = (1, 2, 4, 7, 14)
 _TICK_MONTHS = (1, 2, 3, 6, 12, 24, 60, 120, 240, 600, 1200, 2400, 6000, 12000, 24000)
 
@@ -77,7 +79,7 @@ def chart(report: Report) -> Html:
 def _step_seconds(report: Report, slot_seconds: int) -> int:
     """A whole number of slots that, where it can, divides a day or is whole days."""
     least = ceil(len(report.seconds) / COLUMNS)
-    fitting = (s for s in (slot_seconds, *_TICK_SECONDS) if s >= least and s % slot_seconds == 0)
+    fitting = (s for s in (slot_seconds, *_STEP_SECONDS) if s >= least and s % slot_seconds == 0)
     return next(fitting, ceil(least / _DAY) * _DAY)
 
 

@@ -1,10 +1,10 @@
 """Decides which candidate lines are genuine, and which of those are repeats."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from hashlib import sha256
+from itertools import chain, compress
 from typing import NamedTuple
 
 from meterd.formats.keys import PublicKey
@@ -12,8 +12,7 @@ from meterd.formats.line import Line, LineError, Reason, parse_line, split_plain
 from meterd.usage.account import Account
 from meterd.usage.decoding import candidates_in
 from meterd.usage.reading import Block
-
-_DIGEST_BYTES = 16
+from meterd.usage.seen import DIGEST_BYTES, Seen
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ Mapper = Callable[[Callable[[Block], Checked], Iterable[Block]], Iterable[Checke
 def genuine_lines(
     blocks: Iterable[Block], keyring: Keyring, account: Account, mapper: Mapper = map
 ) -> Iterator[Line]:
-    """Each genuine line once. `mapper` may spread the work over processes, keeping its order."""
+    """Each genuine line once, in no set order. `mapper` is like `map`, but may use processes."""
     for text in _distinct(mapper(partial(_check, keyring, True), blocks), account):
         yield parse_line(text)
 
@@ -76,42 +75,49 @@ def count_lines(
 
 
 def _check(keyring: Keyring, with_texts: bool, block: Block) -> Checked:
-    contents, texts, discards = [], [], []
-    quick = keyring.keys[0].verifies if keyring.keys else None
-    start = b"" if keyring.contract is None else f"{keyring.contract}|".encode(errors="replace")
-    for number, row in enumerate(block.rows.encode(errors="surrogateescape").split(b"\n")):
-        # Nearly every row is one clean line, signed by the same key as the row before.
-        parts = split_plain_line(row)
-        if parts and quick and quick(parts[1], parts[0]) and (not start or row.startswith(start)):
-            contents.append(parts[0])
-            if with_texts:
-                texts.append(row.decode())
-            continue
-        for text in candidates_in(row.decode(errors="surrogateescape")):
-            verdict = keyring.check_signer(text)
+    rows = block.rows.encode(errors="surrogateescape").split(b"\n")
+    # Nearly every row is one clean line, and those of a block are nearly always from one server.
+    plain = list(map(split_plain_line, rows))
+    if keyring.contract is not None:
+        start = f"{keyring.contract}|".encode(errors="replace")
+        plain = [pair if pair and pair[0].startswith(start) else None for pair in plain]
+    key = _likely_signer(keyring, plain)
+    settled = key.verifies_each(plain) if key else [False] * len(rows)
+    signed = list(filter(None, compress(plain, settled)))
+    texts = list(map(bytes.decode, compress(rows, settled))) if with_texts else []
+
+    discards = []
+    unsettled = [] if all(settled) else [n for n, done in enumerate(settled) if not done]
+    for index in unsettled:
+        for text in candidates_in(rows[index].decode(errors="surrogateescape")):
+            verdict = keyring.check(text)
             if isinstance(verdict, Reason):
-                discards.append((block.first + number, verdict))
+                discards.append((block.first + index, verdict))
                 continue
-            line, signer = verdict
-            quick = signer.verifies
-            contents.append(line.content.encode())
+            signed.append((verdict.content.encode(), verdict.signature))
             if with_texts:
                 texts.append(text)
-    digests = [sha256(content).digest()[:_DIGEST_BYTES] for content in contents]
-    return Checked(block.file, digests, texts, discards)
+    return Checked(block.file, _digests(keyring, signed), texts, discards)
+
+
+def _likely_signer(keyring: Keyring, plain: list[tuple[bytes, bytes] | None]) -> PublicKey | None:
+    content, signature = next(filter(None, plain), (b"", b""))
+    signers = (key for key in keyring.keys if key.verifies(signature, content))
+    return next(chain(signers, keyring.keys), None)
+
+
+def _digests(keyring: Keyring, signed: list[tuple[bytes, bytes]]) -> list[bytes]:
+    """A line is known by what was signed, so signing it again with another key adds nothing."""
+    if len(keyring.keys) == 1:
+        # A key has just one signature for each content, so no hashing is needed.
+        return [signature[-DIGEST_BYTES:] for _, signature in signed]
+    return [sha256(content).digest()[:DIGEST_BYTES] for content, _ in signed]
 
 
 def _distinct(results: Iterable[Checked], account: Account) -> Iterator[str]:
-    """A line is known by what was signed, so signing it again with another key adds nothing."""
-    # Digests lie end to end in buckets, which takes a fifth of the memory of a set.
-    seen: defaultdict[bytes, bytes] = defaultdict(bytes)
+    seen = Seen()
     for file, digests, texts, discards in results:
-        new = []
-        for index, digest in enumerate(digests):
-            bucket = seen[prefix := digest[:2]]
-            if digest not in bucket:
-                seen[prefix] = bucket + digest
-                new.append(index)
+        new = seen.add(digests)
         account.accept(file, valid=len(new), duplicate=len(digests) - len(new))
         for number, reason in discards:
             account.discard(file, number, reason)

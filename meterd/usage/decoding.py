@@ -57,12 +57,21 @@ def _decoded(chunks: Iterable[bytes]) -> Iterator[str]:
         if wide:
             yield wide.decode(chunk, not following).replace("\0", "")
         else:
-            yield narrow.decode(chunk.replace(b"\0", b""), not following)
+            yield narrow.decode(_without_zeros(chunk), not following)
+
+
+def _without_zeros(data: bytes) -> bytes:
+    return data.translate(None, b"\0") if b"\0" in data else data
 
 
 def _hides_lines(data: bytes, encoding: str) -> bool:
-    present = data.replace(b"\0", b"").count(_IN_EVERY_LINE.encode())
-    return present > data.decode(encoding, "replace").count(_IN_EVERY_LINE)
+    present = _without_zeros(data).count(_IN_EVERY_LINE.encode())
+    return present > 0 and present > data.decode(encoding, "replace").count(_IN_EVERY_LINE)
+
+
+def most_lines(rows: str) -> int:
+    """How many lines a piece from `whole_rows` holds, blank ones and joined ones included."""
+    return max(rows.count("\n") + 1, rows.count(_IN_EVERY_LINE))
 
 
 def candidates_in(row: str) -> list[str]:

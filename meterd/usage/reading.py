@@ -50,6 +50,8 @@ def read_blocks(
                 for rows in whole_rows(leaf.chunks):
                     yield Block(leaf.name, first, rows)
                     first += rows.count("\n") + 1
+                if first == 1:
+                    yield Block(leaf.name, 1, "")  # So that an empty file is in the account too.
     except LimitError as error:
         account.cannot_read(name, str(error))
     except OSError as error:

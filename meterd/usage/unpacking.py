@@ -4,7 +4,6 @@ Content decides what a file is, not its name. An inner archive goes to a tempora
 name, and nothing else is written.
 """
 
-import gzip
 import io
 import shutil
 import struct
@@ -12,6 +11,7 @@ import tarfile
 import tempfile
 import zipfile
 import zlib
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -21,6 +21,7 @@ from typing import IO, NamedTuple, cast
 from meterd.durable import storage_errors
 from meterd.errors import FormatError
 from meterd.text import marked_encoding, printable
+from meterd.usage.decoding import most_lines, whole_rows
 
 CHUNK_BYTES = 1 << 18
 
@@ -73,6 +74,9 @@ class Leaf(NamedTuple):
     chunks: Iterator[bytes]
 
 
+_Members = Iterator[tuple[str, Iterator[bytes]]]
+
+
 def unpack(
     file: IO[bytes], name: str, limits: Limits, unreadable: Callable[[str, str], None]
 ) -> Iterator[Leaf]:
@@ -83,8 +87,8 @@ def unpack(
         file.seek(start)
         lines = 0
         for leaf in _Walk(limits, lambda name, cause: None).given(file, name):
-            for chunk in leaf.chunks:
-                lines += max(chunk.count(b"\n"), chunk.count(b"\r"))
+            for rows in whole_rows(leaf.chunks):
+                lines += most_lines(rows)
                 if lines > limits.unpacked_lines:
                     raise LimitError(f"unpacks to more than {limits.unpacked_lines:,} lines")
     file.seek(start)
@@ -104,7 +108,7 @@ def _kind(head: bytes, name: str) -> str | None:
 
 
 class _SmallReads:
-    """zipfile and tarfile read an index in one piece, however large it claims to be."""
+    """zipfile reads an index in one piece, however large it claims to be."""
 
     def __init__(self, file: IO[bytes], members: int) -> None:
         self._file = file
@@ -154,20 +158,39 @@ class _Walk:
             yield from self._archive(kind, copy, name, depth + 1)
 
     def _archive(self, kind: str, file: IO[bytes], name: str, depth: int) -> Iterator[Leaf]:
-        file = cast(IO[bytes], _SmallReads(file, self._limits.members))
         members = {"gzip": self._gzip, "zip": self._zip, "tar": self._tar}[kind]
         try:
-            for member, opener in members(file, name):
-                yield from self._visit(self._inflate(opener, member, kind), member, depth)
+            for member, pieces in members(file, name):
+                yield from self._visit(self._chunks(pieces, member, kind), member, depth)
         except _DAMAGE:
             self._damaged(name, kind)
 
-    def _gzip(self, file: IO[bytes], name: str) -> Iterator[tuple[str, Callable[[], object]]]:
-        self._count(members=1)
-        yield name, partial(gzip.GzipFile, fileobj=file, mode="rb")
+    def _gzip(self, file: IO[bytes], name: str) -> _Members:
+        yield name, self._gunzip(file)
 
-    def _zip(self, file: IO[bytes], name: str) -> Iterator[tuple[str, Callable[[], object]]]:
-        with zipfile.ZipFile(file) as archive:
+    def _gunzip(self, file: IO[bytes]) -> Iterator[bytes]:
+        """GzipFile can be kept busy for minutes by padding, long names or empty members."""
+        data = b""
+        while data := data or file.read(CHUNK_BYTES):
+            if not (data := data.lstrip(b"\0")):
+                continue
+            self._count(members=1)
+            member = zlib.decompressobj(zlib.MAX_WBITS | 16)
+            while not member.eof:
+                data = data or file.read(CHUNK_BYTES)
+                before = member.copy()
+                try:
+                    piece = member.decompress(data, CHUNK_BYTES)
+                except zlib.error:
+                    yield _before_damage(before, data)
+                    raise
+                if not (data or piece or member.eof):
+                    raise EOFError
+                yield piece
+                data = member.unused_data if member.eof else member.unconsumed_tail
+
+    def _zip(self, file: IO[bytes], name: str) -> _Members:
+        with zipfile.ZipFile(cast(IO[bytes], _SmallReads(file, self._limits.members))) as archive:
             entries = archive.infolist()
             self._count(members=len(entries))
             self._expect(sum(entry.file_size for entry in entries))
@@ -181,32 +204,31 @@ class _Walk:
                     # zipfile inflates the other methods with no bound on memory.
                     self._unreadable(member, "is zipped by an unusual method; zip it with Deflate")
                 else:
-                    yield member, partial(archive.open, entry)
+                    yield member, _unzip(archive, entry)
 
-    def _tar(self, file: IO[bytes], name: str) -> Iterator[tuple[str, Callable[[], object]]]:
-        with tarfile.open(fileobj=file, mode="r:") as archive:
-            while entry := archive.next():
-                archive.members.clear()  # type: ignore[attr-defined]  # Names may be huge.
-                self._count(members=1)
-                if entry.isfile():
-                    self._expect(entry.size)
-                    yield f"{name}/{printable(entry.name)}", partial(archive.extractfile, entry)
-            # tarfile takes a damaged header for the end, which is really a block of zeros.
-            file.seek(archive.offset)
-            if file.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
-                raise EOFError
+    def _tar(self, file: IO[bytes], name: str) -> _Members:
+        """Skips extended headers, which hold only long names here, and can hang TarFile."""
+        while (header := file.read(tarfile.BLOCKSIZE)) != bytes(tarfile.BLOCKSIZE):
+            entry = tarfile.TarInfo.frombuf(header, "utf-8", "replace")
+            if entry.size < 0:
+                raise ValueError
+            self._count(members=1)
+            self._expect(entry.size)
+            following = file.tell() + entry.size + -entry.size % tarfile.BLOCKSIZE
+            if entry.isfile():
+                yield f"{name}/{printable(entry.name)}", _next_bytes(file, entry.size)
+            file.seek(following)
 
-    def _inflate(self, opener: Callable[[], object], name: str, kind: str) -> Iterator[bytes]:
+    def _chunks(self, pieces: Iterator[bytes], name: str, kind: str) -> Iterator[bytes]:
         """Whole chunks, and at last whatever came before the end or the damage."""
         chunk = b""
         try:
-            with cast(io.BufferedIOBase, opener()) as member:
-                while piece := member.read1(CHUNK_BYTES - len(chunk)):
-                    self._count(size=len(piece))
-                    chunk += piece
-                    if len(chunk) == CHUNK_BYTES:
-                        yield chunk
-                        chunk = b""
+            for piece in pieces:
+                self._count(size=len(piece))
+                chunk += piece
+                if len(chunk) >= CHUNK_BYTES:
+                    yield chunk[:CHUNK_BYTES]
+                    chunk = chunk[CHUNK_BYTES:]
         except _DAMAGE:
             self._damaged(name, kind)
         if chunk:
@@ -225,6 +247,32 @@ class _Walk:
     def _expect(self, size: int) -> None:
         if self._bytes + size > self._limits.unpacked_bytes:
             raise LimitError(f"unpacks to more than {self._limits.unpacked_bytes / 2**20:,g} MiB")
+
+
+def _before_damage(member: "zlib._Decompress", data: bytes) -> bytes:
+    """zlib drops the output of a call that fails, so this finds the longest one that does not."""
+
+    def fails(size: int) -> bool:
+        try:
+            member.copy().decompress(data[:size], CHUNK_BYTES)
+        except zlib.error:
+            return True
+        return False
+
+    sound = bisect_left(range(1, len(data) + 1), True, key=fails)
+    return member.decompress(data[:sound], CHUNK_BYTES)
+
+
+def _unzip(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Iterator[bytes]:
+    with cast(io.BufferedIOBase, archive.open(entry)) as member:
+        yield from iter(partial(member.read1, CHUNK_BYTES), b"")
+
+
+def _next_bytes(file: IO[bytes], count: int) -> Iterator[bytes]:
+    """Stops early in a file that is cut short, which the lack of a next header then reveals."""
+    while count and (piece := file.read(min(count, CHUNK_BYTES))):
+        count -= len(piece)
+        yield piece
 
 
 def seekable_copy(file: IO[bytes]) -> IO[bytes]:
