@@ -70,7 +70,8 @@ def _lost_its_start(node: yaml.Node) -> bool:
 
 
 def _is_blank(node: yaml.Node) -> bool:
-    return isinstance(node, yaml.ScalarNode) and not node.value
+    """Programs that write YAML, such as Ansible, spell "not set" as `null`."""
+    return isinstance(node, yaml.ScalarNode) and (not node.value or node.tag.endswith(":null"))
 
 
 class Section:
@@ -221,7 +222,8 @@ class Section:
     def secret(self, key: str) -> Secret | None:
         """The text itself, or `{env: NAME}`, `{file: PATH}` or `{credential: NAME}`."""
         if not self.has(key):
-            return None
+            node = self._nodes.get(key)
+            return Secret(node.value) if node and node.value else None  # `null` may be a password.
         if not isinstance(self._nodes[key], yaml.MappingNode):
             return Secret(self.text(key, ""))
         place = Section(self.file, self._dotted(key), self._nodes[key], self._lines[key])

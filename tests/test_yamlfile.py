@@ -101,3 +101,12 @@ def test_unknown_key_is_an_error_with_a_suggestion(read):
 def test_unreadable_file_is_refused_with_line_and_mend(read, content, words):
     with pytest.raises(ConfigError, match=words):
         read(content)
+
+
+@pytest.mark.parametrize("nothing", ["null", "~", "Null", ""])
+def test_null_as_a_program_writes_it_is_not_set(tmp_path, nothing):
+    path = tmp_path / "meterd.yaml"
+    path.write_text(f"url: {nothing}\nca_file: {nothing}\nupload: {nothing}\nuser: 'null'\n")
+    top = read_yaml(path)
+    assert (top.url("url"), top.path("ca_file"), top.section("upload").names()) == (None, None, [])
+    assert top.text("user") == "null"
