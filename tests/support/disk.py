@@ -1,0 +1,143 @@
+"""A disk in memory that forgets, at a power cut, whatever nobody synced."""
+
+import contextlib
+import errno
+import os
+import random
+
+from meterd.durable import Disk
+
+
+class Died(BaseException):
+    """The process is gone. Nothing that it tries while unwinding reaches the disk."""
+
+
+class _File:
+    def __init__(self):
+        self.versions = [b""]  # The first is permanent, and the last is what a reader sees.
+
+
+class ForgetfulDisk(Disk):
+    """`faults` maps the number of a change to what happens instead of it:
+
+    cut     the power fails, and all that was not synced is lost
+    tear    the power fails, and a random part of that is kept
+    kill    the process dies in mid-write; the kernel keeps what it has, still unsynced
+    full    this and the next few writes find the disk full
+    """
+
+    def __init__(self, seed=0, faults=()):
+        self.faults = dict(faults)
+        self.changes = 0
+        self.death = None
+        self._random = random.Random(seed)
+        self._names, self._permanent_names, self._name_changes = {}, {}, []
+        self._locks = set()
+        self._full_for = 0
+
+    def restart(self):
+        if self.death in ("cut", "tear"):
+            self._lose(everything=self.death == "cut")
+        self.death, self._locks = None, set()
+
+    def heal(self):
+        self.faults, self._full_for = {}, 0
+
+    def die(self, how):
+        self.death = how
+        raise Died
+
+    def size(self, path):
+        return len(self.read(path)) if path in self._names else None
+
+    def read(self, path, offset=0, length=-1):
+        data = self._names[path].versions[-1] if path in self._names else b""
+        return data[offset:] if length < 0 else data[offset : offset + length]
+
+    def write(self, path, data, mode):
+        fault = self._change(interrupts=True)
+        if path not in self._names:
+            self._name(path.parent, {path: _File()})
+        if fault or (data and self._full_for):
+            data = data[: self._random.randrange(len(data) + 1)]
+        versions = self._names[path].versions
+        versions.append(versions[-1] + data)
+        if fault:
+            self.die(fault)
+        if self._full_for:
+            self._full_for -= 1
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    def truncate(self, path, size):
+        self._change()
+        self._names[path].versions.append(self.read(path)[:size])
+
+    def rename(self, source, target):
+        self._change()
+        self._name(target.parent, {source: None, target: self._names[source]})
+
+    def unlink(self, path):
+        if path in self._names:
+            self._change()
+            self._name(path.parent, {path: None})
+
+    def sync(self, path):
+        self._change()
+        if path in self._names:
+            del self._names[path].versions[:-1]
+        for folder, change in self._name_changes:
+            if folder == path:
+                _apply(self._permanent_names, change)
+        self._name_changes = [item for item in self._name_changes if item[0] != path]
+
+    @contextlib.contextmanager
+    def lock(self, path, *, wait=True):
+        if path in self._locks:
+            assert not wait, f"deadlock on {path.name}"
+            raise BlockingIOError
+        locks = self._locks
+        locks.add(path)
+        try:
+            yield
+        finally:
+            locks.remove(path)
+
+    def _change(self, interrupts=False):
+        if self.death:
+            raise Died
+        fault = self.faults.pop(self.changes, None)
+        self.changes += 1
+        if fault == "full":
+            self._full_for, fault = self._random.randint(1, 4), None
+        if fault and not interrupts:
+            self.die(fault)
+        return fault
+
+    def _name(self, folder, change):
+        _apply(self._names, change)
+        self._name_changes.append((folder, change))
+
+    def _lose(self, everything):
+        for _, change in self._name_changes:
+            if not everything and self._random.random() < 0.5:
+                _apply(self._permanent_names, change)
+        self._names, self._name_changes = dict(self._permanent_names), []
+        for file in self._names.values():
+            file.versions = [file.versions[0] if everything else self._torn(file.versions)]
+
+    def _torn(self, versions):
+        """A write may have reached the disk in part, or as a length with zeros behind it."""
+        at = self._random.randrange(len(versions))
+        before, after = versions[max(at - 1, 0)], versions[at]
+        if len(after) <= len(before) or self._random.random() < 0.4:
+            return after
+        kept = after[: self._random.randint(len(before), len(after))]
+        return kept.ljust(len(after), b"\0") if self._random.random() < 0.5 else kept
+
+
+def _apply(names, change):
+    for path, file in change.items():
+        if file is None:
+            names.pop(path, None)
+        else:
+            names[path] = file

@@ -1,0 +1,101 @@
+"""A site whose broker is a script and whose clock is wound by hand. The rest is real."""
+
+import asyncio
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+from meterd.auditlog.folder import Folder
+from meterd.metering.events import Seeing, Tick
+from meterd.sidecar.jobs import Jobs
+from meterd.sidecar.metering import Metering
+from meterd.sidecar.site import Site
+from meterd.sources.base import Accuracy, Source
+from meterd.trail.recorder import Trail
+
+
+@dataclass(frozen=True)
+class Script:
+    """Stands for a source's settings. Each batch moves the clock on by `step`, up to `until`.
+
+    `cues` maps a time to a function that is called when the clock reaches it.
+    """
+
+    events: tuple
+    until: float
+    step: float = 600
+    replayable: bool = True
+    cues: tuple = ()
+
+    def open(self, clock, resume):
+        return _Playing(self, clock, resume)
+
+
+class _Playing(Source):
+    accuracy = Accuracy(exact=True)
+
+    def __init__(self, script, clock, resume):
+        self._script, self._clock = script, clock
+        self._next = resume.position["next"] if resume else 0
+        self._opening = [] if resume else [Seeing(clock.now())]
+        self._stopped = False
+
+    def stop(self):
+        self._stopped = True
+
+    def position(self):
+        return {"next": self._next} if self._script.replayable else None
+
+    async def batches(self):
+        script, clock, cues = self._script, self._clock, dict(self._script.cues)
+        while True:
+            due = [event for event in script.events[self._next :] if event.at <= clock.now()]
+            self._next += len(due)
+            opening, self._opening = self._opening, []
+            yield [*due, *opening, Tick(clock.now())]
+            await asyncio.sleep(0)
+            if self._stopped or clock.now() >= script.until:
+                return
+            clock.advance(min(script.step, script.until - clock.now()))
+            cues.pop(clock.now(), lambda: None)()
+
+
+class _AtOnce(ThreadPoolExecutor):
+    """Without threads, a schedule plays out the same way every time."""
+
+    def submit(self, function, /, *args):
+        future = Future()
+        try:
+            future.set_result(function(*args))
+        except BaseException as error:
+            future.set_exception(error)
+        return future
+
+
+def scripted_site(licensee, clock, receiver=None, disk=None):
+    """`licensee`'s configuration, with another clock, receiver and disk."""
+    site = Site.load(licensee.conf, clock)
+    site = replace(site, folder=Folder(site.folder.path, disk))
+    if receiver:
+        upload = replace(site.settings.upload, url="http://receiver.test/")
+        settings = replace(site.settings, upload=upload)
+        site = replace(site, settings=settings, receiver_keys=receiver.keys)
+    return site
+
+
+async def live(site, script, wire=None):
+    """One life of the daemon, from its start to a clean stop. Returns its `Metering`."""
+    asyncio.get_running_loop().set_default_executor(_AtOnce())
+    site = replace(site, settings=replace(site.settings, source=script))
+    jobs, metering = Jobs(site, Trail(), wire), Metering(site, Trail())
+    jobs.prepare()
+    running = asyncio.create_task(metering.run())
+    try:
+        while not running.done():
+            await jobs.run_due()
+            await asyncio.sleep(0)
+    finally:
+        running.cancel()
+        await asyncio.wait([running])
+        running.cancelled() or running.exception()
+    await running
+    return metering
