@@ -26,26 +26,35 @@ _LEAVE = "{now}: Client {client} [{address}] disconnected: connection closed by 
 
 
 def run(scale: int = 1) -> list[Result]:
+    """The scale multiplies the sessions, and with them the churn that precedes `CHANGES`."""
     sessions = SESSIONS * scale
+    slot = 2 if scale < 5 else 20  # Each slot brings a checkpoint.
     with workbench() as (programs, folder):
         log = folder / "mosquitto.log"
         log.write_bytes(as_log(Wording("2.1.2").start(), int(time.time())))
-        sidecar = Sidecar(programs, folder / "site", log, "2s")
-        idle = _memory(sidecar)
+        sidecar = Sidecar(programs, folder / "site", log, f"{slot}s")
+        idle = _memory(sidecar, slot)
         for first in range(0, sessions, _AT_ONCE):
             _append(log, _JOIN, first)
         sidecar.shows(sessions)
-        full = _memory(sidecar)
+        full = _memory(sidecar, slot)
         # The tables settle at their working size once every session has been replaced a few times.
         turned = _replace(sidecar, log, sessions, 0, 4 * sessions)
-        settled = _memory(sidecar)
-        _replace(sidecar, log, sessions, turned, CHANGES * scale // 2)
-        after = _memory(sidecar)
+        settled = _memory(sidecar, slot)
+        _replace(sidecar, log, sessions, turned, CHANGES // 2)
+        after = _memory(sidecar, slot)
+        sidecar.program.stop()
+        sidecar.start()
+        sidecar.shows(sessions, CHANGES // 2 // _AT_ONCE % 2)
+        restarted = _memory(sidecar, slot)
     return [
         Result("a live session", (full - idle) / sessions, "allowed", 300, "bytes", at_most=1),
         Result("after churn", (after - idle) / sessions, "allowed", 300, "bytes", at_most=1),
         Result(
-            f"after {CHANGES * scale:,} connects and disconnects",
+            "after a restart", (restarted - idle) / sessions, "allowed", 300, "bytes", at_most=1
+        ),
+        Result(
+            f"after {CHANGES:,} connects and disconnects",
             after / 1e6,
             "before them",
             settled / 1e6,
@@ -83,10 +92,10 @@ def _append(log: Path, lines: str, first: int) -> None:
         )
 
 
-def _memory(sidecar: Sidecar) -> int:
-    """Resident bytes between checkpoints, after a few of them."""
+def _memory(sidecar: Sidecar, slot: int) -> int:
+    """Resident bytes between checkpoints, after at least one."""
     process, samples = psutil.Process(sidecar.program.process.pid), []
-    time.sleep(3)
+    time.sleep(1.5 * slot)
     for _ in range(20):
         time.sleep(0.1)
         samples.append(process.memory_info().rss)

@@ -1,5 +1,6 @@
 """The interface between a broker and the meter."""
 
+import secrets
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -28,6 +29,11 @@ class Resume:
 
     at: float
     position: Position
+
+
+def new_client_id() -> str:
+    """For meterd's own connection. It is random, so that no client goes uncounted by taking it."""
+    return f"meterd-{secrets.token_hex(8)}"
 
 
 class Source(ABC):

@@ -1,4 +1,7 @@
-"""JSON from a broker, taken apart so that anything unexpected is a `FormatError`."""
+"""JSON from a broker, taken apart so that anything unexpected is a `FormatError`.
+
+Unlike the text of meterd's own formats, a broker's may hold any character: clients choose it.
+"""
 
 import json
 from collections.abc import AsyncIterable
@@ -65,7 +68,9 @@ class Fields:
         return str(value) if type(value) is int else self.optional(key, str)
 
     def moment(self, key: str) -> float | None:
-        """An RFC 3339 time, as seconds since 1970."""
+        """An RFC 3339 time, or a number of milliseconds, as seconds since 1970."""
+        if type(self._values.get(key)) is int:
+            return self.required(key, int) / 1000
         text = self.optional(key, str)
         try:
             return None if text is None else datetime.fromisoformat(text).timestamp()

@@ -6,7 +6,8 @@ import ssl
 from pathlib import Path
 
 from meterd.errors import ConfigError
-from meterd.text import printable, read_text
+from meterd.text import printable, read_small_file
+from meterd.tls import client_context
 from meterd.yamlfile import Section
 
 _KEYS = ("ca_file", "cert_file", "key_file")
@@ -19,11 +20,13 @@ def read_tls(section: Section, url: str, secure_scheme: str) -> ssl.SSLContext |
         for key in paths:
             section.fail(key, f"has no effect without TLS; use {secure_scheme}:// or remove it")
         return None
-    texts = {key: _read_pem(section, key, path) for key, path in paths.items()}
     try:
-        context = ssl.create_default_context(cadata=texts.get("ca_file"))
-    except ssl.SSLError:
-        section.fail("ca_file", "holds no usable certificate; give the CA's, in PEM form")
+        context = client_context(paths.get("ca_file"), with_system=False)
+    except ConfigError as error:
+        section.fail("ca_file", f"cannot be used: {error}")
+    for key in ("cert_file", "key_file"):
+        if key in paths:
+            _require_pem(section, key, paths[key])
     if "cert_file" in paths:
         try:
             # Without a password, OpenSSL would ask for one on the terminal.
@@ -39,15 +42,13 @@ def read_tls(section: Section, url: str, secure_scheme: str) -> ssl.SSLContext |
     return context
 
 
-def _read_pem(section: Section, key: str, path: Path) -> str:
+def _require_pem(section: Section, key: str, path: Path) -> None:
     try:
-        text = read_text(path)
+        data = read_small_file(path)
     except ConfigError as error:
         section.fail(key, f"cannot be read: {error}")
-    if "-----BEGIN" not in text:
+    if b"-----BEGIN" not in data:
         section.fail(key, "is not in PEM form; convert it with openssl")
-    # Bundles carry comments in any script, which the ssl module refuses.
-    return text.encode("ascii", "ignore").decode()
 
 
 def explain(error: BaseException) -> str:

@@ -22,7 +22,14 @@ from meterd.sources.http.endpoint import CHALLENGE, Endpoint
 from meterd.sources.http.vernemq import VernemqHooks
 from meterd.sources.jsonevents import JsonEvents
 from meterd.sources.live import LiveSource
-from meterd.sources.mqtt.connection import Broker, Down, Subscription, Up, read_broker
+from meterd.sources.mqtt.connection import (
+    Broker,
+    Down,
+    Subscription,
+    Up,
+    check_connection,
+    read_broker,
+)
 from meterd.yamlfile import Section
 
 log = logging.getLogger(__name__)
@@ -56,11 +63,7 @@ class HttpSettings:
     async def check(self) -> list[Finding]:
         findings = [await self._check_address()]
         if self.broker:
-            subscription = Subscription(self.broker, _QUIET_TOPICS, Clock())
-            async with contextlib.aclosing(subscription.notices()) as notices:
-                if isinstance(notice := await anext(notices), Down):
-                    return [*findings, Finding(Verdict.FAILED, "broker", notice.reason)]
-            findings.append(Finding(Verdict.OK, "broker", f"connected to {self.broker.url}"))
+            findings.append(await check_connection(self.broker))
         return findings
 
     async def _check_address(self) -> Finding:

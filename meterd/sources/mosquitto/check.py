@@ -2,8 +2,6 @@
 
 import asyncio
 import contextlib
-import logging
-import secrets
 import time
 from typing import TYPE_CHECKING
 
@@ -12,8 +10,7 @@ from meterd.sources.mosquitto.advice import UNWATCHED
 from meterd.sources.mosquitto.life import CONNECTS_HIDDEN
 from meterd.sources.mosquitto.listeners import is_listening
 from meterd.sources.mosquitto.logfile import LogFile
-from meterd.sources.mqtt.connection import Broker
-from meterd.sources.tls import explain
+from meterd.sources.mqtt.connection import check_connection
 
 if TYPE_CHECKING:
     from meterd.sources.mosquitto.settings import MosquittoLogSettings
@@ -23,7 +20,7 @@ _LONGEST_READ = 3
 
 async def check_log(settings: "MosquittoLogSettings") -> list[Finding]:
     # Connecting first leaves lines in the log, which show how it is set.
-    connection = [await _check_connection(settings.broker)] if settings.broker else []
+    connection = [await check_connection(settings.broker)] if settings.broker else []
     file = LogFile(settings, own=())
     try:
         file.follower.open_log().close()
@@ -81,27 +78,3 @@ def _check_life(file: LogFile) -> Finding:
     if listening is False and file.config:
         return Finding(Verdict.FAILED, "broker", "nothing listens on its ports; start it")
     return Finding(Verdict.WARNING, "broker", UNWATCHED)
-
-
-async def _check_connection(broker: Broker) -> Finding:
-    """Makes no request, so that a running daemon does not count the connection."""
-    import aiomqtt
-
-    client = aiomqtt.Client(
-        broker.host,
-        broker.port,
-        username=broker.user,
-        password=broker.password.value if broker.password else None,
-        identifier=f"meterd-{secrets.token_hex(8)}",
-        tls_context=broker.tls,
-        timeout=_LONGEST_READ,
-        logger=logging.Logger("aiomqtt", logging.CRITICAL),
-    )
-    try:
-        async with client:
-            return Finding(Verdict.OK, "broker", f"{broker.url} lets meterd in")
-    except aiomqtt.MqttCodeError as error:
-        why = f"it refused the connection ({str(error.rc).lower()}); check user and password"
-    except (aiomqtt.MqttError, OSError) as error:
-        why = explain(error.__context__ or error)
-    return Finding(Verdict.FAILED, "broker", f"{broker.url}: {why}")

@@ -14,6 +14,7 @@ from meterd.sources.mosquitto.roster import (
     Roster,
     address_mark,
 )
+from meterd.sources.mosquitto.sockets import Sockets
 
 _NOBODY = "<unknown>"
 _TAKEN_OVER = ("already connected", "disconnected: session taken over")
@@ -31,9 +32,7 @@ class Clients:
         """How many clients in a row were let in without a line for their connect."""
         self._evidence = evidence
         self._grace = grace
-        # Sockets that have not sent CONNECT, and how many of them closed: 2.0 does not say which.
-        self._sockets: dict[str, None] = {}
-        self._sockets_closed = 0
+        self._sockets = Sockets()
         # Websockets that 2.0 replaced, whose own "closed its connection" is still to come.
         self._replaced: dict[str, int] = {}
         self._taken_over: str | None = None
@@ -46,8 +45,7 @@ class Clients:
             "roster": self.roster.state(),
             "verbose": self.verbose,
             "strangers": self.strangers,
-            "sockets": list(self._sockets),
-            "sockets_closed": self._sockets_closed,
+            "sockets": self._sockets.state(),
             "replaced": dict(self._replaced),
             "taken_over": self._taken_over,
             "refused": self._refused,
@@ -57,8 +55,7 @@ class Clients:
     def restore(self, state: Mapping[str, Any]) -> None:
         self.roster.restore(state["roster"])
         self.verbose, self.strangers = state["verbose"], state["strangers"]
-        self._sockets = dict.fromkeys(state["sockets"])
-        self._sockets_closed = state["sockets_closed"]
+        self._sockets.restore(state["sockets"])
         self._replaced = dict(state["replaced"])
         self._taken_over, self._refused = state["taken_over"], state["refused"]
         self._greeted = state["greeted"] and tuple(state["greeted"])
@@ -66,11 +63,11 @@ class Clients:
     @property
     def sockets(self) -> int:
         """All that the broker holds open, our own aside."""
-        return len(self.roster.marks) + len(self._sockets) - self._sockets_closed
+        return len(self.roster.marks) + len(self._sockets)
 
     def clear(self, at: float) -> None:
         self.roster.clear(at)
-        self._sockets, self._sockets_closed, self._replaced = {}, 0, {}
+        self._sockets, self._replaced = Sockets(), {}
         self._taken_over = self._refused = self._greeted = None
         self.verbose, self.strangers = False, 0
 
@@ -85,10 +82,7 @@ class Clients:
                 self.roster.request(at, name)
 
     def opened(self, address: str) -> None:
-        if len(self._sockets) >= _MOST_REMEMBERED:
-            self._sockets = dict.fromkeys(list(self._sockets)[_MOST_REMEMBERED // 2 :])
-            self._sockets_closed = max(0, self._sockets_closed - _MOST_REMEMBERED // 2)
-        self._sockets[address] = None
+        self._sockets.add(address)
 
     def connected(self, at: float, connect: Connect) -> None:
         evidence, roster = self._evidence, self.roster
@@ -99,9 +93,8 @@ class Clients:
         if evidence.modern is None:
             evidence.modern = _IS_MODERN.get(protocol)
         mark = address_mark(address)
-        if address in self._sockets:
-            self._forget_socket(address)
-        elif not address.endswith(":0"):  # The clients of a Unix socket all have one address.
+        # The clients of a Unix socket all have one address.
+        if not (self._sockets.remove(at, address) or address.endswith(":0")):
             mark |= WEBSOCKET
         name = clients[0]
         if len(clients) > 1:
@@ -182,7 +175,7 @@ class Clients:
         taken_over = how.startswith(_TAKEN_OVER)
         if taken_over:
             self._taken_over = client
-        elif self._was_no_session(client, address, how):
+        elif self._was_no_session(at, client, address, how):
             return
         name = roster.find(client)
         if name is not None and (not address or roster.may_be_at(name, address)):
@@ -190,13 +183,12 @@ class Clients:
                 self._note_replaced(name)
             roster.leave(at, name)
 
-    def _was_no_session(self, client: str, address: str, how: str) -> bool:
+    def _was_no_session(self, at: float, client: str, address: str, how: str) -> bool:
         """Whether this is the end of a socket that only shares its id with a session."""
         refused, self._refused = self._refused, None
         is_shared = address.endswith(":0")
         if address in self._sockets and not is_shared:
-            self._forget_socket(address)
-            return True
+            return self._sockets.remove(at, address)
         if address and not is_shared:
             return refused == client and not self.roster.has_address(client)
         if how == "closed its connection." and client in self._replaced:
@@ -205,16 +197,9 @@ class Clients:
             return True
         failed_login = how.endswith("not authorised.") or (client == _NOBODY and not address)
         if refused == client or (failed_login and self._sockets):
-            self._sockets_closed += 1
-            self._forget_socket("")
+            self._sockets.remove_any(at)
             return True
         return False
-
-    def _forget_socket(self, address: str) -> None:
-        self._sockets.pop(address, None)
-        if self._sockets_closed >= len(self._sockets):
-            self._sockets.clear()
-            self._sockets_closed = 0
 
     def _note_replaced(self, name: str) -> None:
         if self.roster.marks[name] & WEBSOCKET and not self._evidence.modern:

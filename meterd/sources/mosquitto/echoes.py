@@ -14,6 +14,7 @@ from meterd.sources.mosquitto.evidence import Evidence
 from meterd.sources.mosquitto.roster import LONG
 
 IMITATED = "a client's id imitates the broker's own lines, which only \"log_type all\" sees through"
+_OWN_ENDING = "a client's request reads like its own disconnect"
 
 _COMPARED = 800
 
@@ -51,15 +52,21 @@ class Echoes:
         else:
             self.expected = (client[:LONG],)
 
-    def heard(self) -> None:
-        """The announced echo came. That of an UNSUBSCRIBE may equal the broker's next line."""
-        if not self._subscribes:
-            self.expected = ()
+    def heard(self, message: str) -> None:
+        """The announced echo came. The broker's next line may read the same, and is its own."""
+        self.expected = ()
+        # A filter that is refused has no echo, so this could be the end of the one who asked.
+        ending = message.startswith(lines.ENDINGS) and lines.parse_ending(message)
+        if ending and self._asker and ending[0].startswith(self._asker[:LONG]):
+            self._evidence.doubt = _OWN_ENDING
 
     def read_unannounced(self, at: float, message: str) -> bool:
         """Whether the message is an echo, in which case it is credited to its client."""
+        subscribers = lines.readings(message, lines.BEFORE_FILTER)
+        if not (subscribers or self._evidence.unsubscribes):
+            return False
         imitates = message.startswith(lines.MEANINGFUL)
-        if self._clients.requested(at, lines.readings(message, lines.BEFORE_FILTER)):
+        if self._clients.requested(at, subscribers):
             self._evidence.subscribes = True
         elif not (imitates and self._evidence.unsubscribes and self.read_unsubscribe(at, message)):
             return False

@@ -18,13 +18,14 @@ PLUGIN = re.compile(r"meterd:\t(?:logging each )?first (publish|request)(?: from
 LIFE = re.compile(r"mosquitto version (\d+)\.(\d+)\S* (starting|running|terminating)")
 LISTENER = re.compile(r"Opening (?:ipv[46]|websockets) listen socket on port (\d{1,5})\.")
 BEFORE_TOPIC = re.compile(r" \(d[01], q\d, r[01], m\d+, '")
-BEFORE_FILTER = re.compile(r"(?= [012] )")
-BEFORE_WORD = re.compile("(?= )")
+BEFORE_FILTER = re.compile(r" (?=[012] )")
+BEFORE_WORD = re.compile(" ")
 
 RELOAD = "Reloading config."
 PUBLISHES = ("Received PUBLISH from ", "Denied PUBLISH from ", "Dropped too large PUBLISH from ")
 DEBUG = ("Received ", "Sending ", "No will message", "Will message ", "\t", *PUBLISHES)
-MEANINGFUL = ("Client ", "New ", "Bad socket ", "Socket error ", "mosquitto version ", *DEBUG)
+ENDINGS = ("Client ", "Bad socket ", "Socket error ")
+MEANINGFUL = (*ENDINGS, "New ", "mosquitto version ", *DEBUG)
 # Known to say nothing about sessions, and so not to be taken for a client's echo.
 IGNORED = (
     *("Bad client ", "Bridge ", "Client connection from ", "Connecting bridge ", "Empty "),
@@ -93,6 +94,8 @@ def readings(text: str, end: re.Pattern[str]) -> list[str]:
     It is the one to prefer: a client can make its own id begin with that of any other, but it can
     make its topic complete another's id only if that id was made for the purpose.
     """
+    if len(text) <= LONG and not end.search(text):
+        return []
     found = [text[: mark.start()] for mark in end.finditer(text, 0, LONG + 40)]
     if len(text) > LONG:
         found.append(text)

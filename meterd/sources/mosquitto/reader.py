@@ -75,7 +75,7 @@ class LogReader:
             self.pass_time(at)
         echoes = self._echoes
         if echoes.expected and message.startswith(echoes.expected):
-            echoes.heard()
+            echoes.heard(message)
             known = True
         elif self.clients.verbose:
             known = self._read(at, message)
@@ -109,11 +109,11 @@ class LogReader:
             self.clients.opened(address)
             if not self.evidence.ports:
                 self.life.note_port(port)
-        elif connect := lines.parse_connect(message):
+        elif message.startswith("New ") and (connect := lines.parse_connect(message)):
             self.life.served(at)
             self._echoes.end()
             self.clients.connected(at, connect)
-        elif ending := lines.parse_ending(message):
+        elif message.startswith(lines.ENDINGS) and (ending := lines.parse_ending(message)):
             self._echoes.end()
             self.clients.ended(at, *ending)
         elif plugin := lines.PLUGIN.fullmatch(message):

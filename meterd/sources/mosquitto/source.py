@@ -3,13 +3,12 @@
 import asyncio
 import logging
 import math
-import secrets
 from collections.abc import AsyncIterator, Sequence
 from typing import TYPE_CHECKING
 
 from meterd.clock import Clock, format_duration
 from meterd.metering.events import Event, Seeing, Tick
-from meterd.sources.base import Accuracy, Position, Resume, Source
+from meterd.sources.base import Accuracy, Position, Resume, Source, new_client_id
 from meterd.sources.complaints import Complaints
 from meterd.sources.mosquitto.advice import UNWATCHED, Flaw
 from meterd.sources.mosquitto.life import DIED
@@ -53,7 +52,7 @@ class MosquittoLog(Source):
         self._reported = resume.at if resume else 0
         if not (resume and self._restore(resume.position)):
             # Kept for good, so that a replay knows our connections even of a run that was killed.
-            self._own = f"meterd-{secrets.token_hex(8)}"
+            self._own = new_client_id()
             self._log = LogFile(settings, {self._own})
             self._log.reader.clients.roster.events.append(Seeing(0))
             if resume:
@@ -143,6 +142,7 @@ class MosquittoLog(Source):
         if has_read:
             self._mind_timestamps(now, untimed)
         self._unreadable_since, self._is_behind = None, False
+        file.stamps.read_until = now
         until = self._judge_quiet(now, math.floor(now - lag))
         self._review()
         yield self._batch(until)

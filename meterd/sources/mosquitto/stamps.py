@@ -37,6 +37,7 @@ _SPELT_OUT = {
     "%t": "\t",
 }
 _ZONE_STEP = 900
+_FRESH = 5
 _WIDEST_ZONES = 26 * 3600
 
 
@@ -60,6 +61,8 @@ class Stamps:
         """What was split from that line. A line that begins with it has the same time."""
         self.zone_shift = 0
         """Seconds to add to local times, for a broker in another time zone."""
+        self.read_until = 0.0
+        """The log was read to its end at about this time, so no later line is much older."""
         self._separators: int | None = None
         self._is_open = True
         self._is_local = False
@@ -73,11 +76,13 @@ class Stamps:
             "open": self._is_open,
             "zone_shift": self.zone_shift,
             "time": self.time,
+            "read_until": self.read_until,
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._separators, self.zone_shift = state["separators"], state["zone_shift"]
         self._is_open, self.time = state["open"], state["time"]
+        self.read_until = state["read_until"]
 
     @property
     def unreadable(self) -> bool:
@@ -121,11 +126,11 @@ class Stamps:
         return True
 
     def compare(self, now: float) -> bool:
-        """The last line was written just now. True if that shows the time zone to be another."""
-        if self.time is None or not self._is_local:
+        """The last line is new. True if it shows the time zone to be another."""
+        if self.time is None or not self._is_local or abs(now - self.read_until) > _FRESH:
             return False
         shift = round((now - self.time) / _ZONE_STEP) * _ZONE_STEP
-        if not shift or abs(now - self.time - shift) > 5:
+        if not shift or abs(now - self.time - shift) > _FRESH:
             return False
         if abs(self.zone_shift + shift) > _WIDEST_ZONES:
             return False
@@ -154,11 +159,12 @@ class Stamps:
         try:
             if not self._is_local:
                 return moment.timestamp()
-            # When the clocks go back an hour comes twice: take the nearer to the line before.
+            # When the clocks go back an hour comes twice: take the first that is not over.
             times = [moment.replace(fold=fold).timestamp() + self.zone_shift for fold in (0, 1)]
         except (ValueError, OverflowError):
             return None
-        return next((time for time in times if time >= (self.time or 0) - 60), times[0])
+        earliest = max(self.time or 0, self.read_until) - 60
+        return next((time for time in times if time >= earliest), times[0])
 
     def _read_date(self, stamp: str) -> datetime | None:
         if not stamp:

@@ -10,7 +10,6 @@ It subscribes at QoS 0 with a clean session, so that the broker never stores any
 import asyncio
 import contextlib
 import logging
-import secrets
 import ssl
 from collections.abc import AsyncGenerator, Sequence
 from dataclasses import dataclass, field
@@ -18,7 +17,9 @@ from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from meterd.clock import Clock
+from meterd.finding import Finding, Verdict
 from meterd.secret import Secret
+from meterd.sources.base import new_client_id
 from meterd.sources.tasks import end_task
 from meterd.sources.tls import explain, read_tls
 from meterd.text import printable
@@ -99,7 +100,7 @@ class Subscription:
     def __init__(
         self, broker: Broker, topics: Sequence[str], clock: Clock, *, limit: int = 20_000
     ) -> None:
-        self.client_id = f"meterd-{secrets.token_hex(8)}"
+        self.client_id = new_client_id()
         self._broker = broker
         self._topics = topics
         self._clock = clock
@@ -166,19 +167,7 @@ class Subscription:
                 if not subscription._arrive(item) and self.empty():
                     super().put_nowait(item)
 
-        broker = self._broker
-        return aiomqtt.Client(
-            broker.host,
-            broker.port,
-            username=broker.user,
-            password=broker.password.value if broker.password else None,
-            identifier=self.client_id,
-            tls_context=broker.tls,
-            keepalive=_KEEPALIVE,
-            timeout=_ANSWER_SECONDS,
-            queue_type=Bypass,
-            logger=_UNHEARD,
-        )
+        return _new_client(self._broker, self.client_id, Bypass)
 
     def _arrive(self, message: "aiomqtt.Message") -> bool:
         if self._over:
@@ -204,6 +193,36 @@ class Subscription:
             self._over = True
             log.debug("%s: %s", self._broker.url, reason)
             self._queue.put_nowait(Down(self._clock.now(), f"{self._broker.url}: {reason}"))
+
+
+async def check_connection(broker: Broker) -> Finding:
+    """Makes no request, so that a running daemon does not count the connection."""
+    import aiomqtt
+
+    try:
+        async with _new_client(broker, new_client_id()):
+            return Finding(Verdict.OK, "broker", f"{broker.url} lets meterd in")
+    except (aiomqtt.MqttError, OSError) as error:
+        return Finding(Verdict.FAILED, "broker", f"{broker.url}: {_why(error)}")
+
+
+def _new_client(
+    broker: Broker, client_id: str, queue: "type[asyncio.Queue[aiomqtt.Message]] | None" = None
+) -> "aiomqtt.Client":
+    import aiomqtt
+
+    return aiomqtt.Client(
+        broker.host,
+        broker.port,
+        username=broker.user,
+        password=broker.password.value if broker.password else None,
+        identifier=client_id,
+        tls_context=broker.tls,
+        keepalive=_KEEPALIVE,
+        timeout=_ANSWER_SECONDS,
+        queue_type=queue,
+        logger=_UNHEARD,
+    )
 
 
 def _why(error: Exception) -> str:

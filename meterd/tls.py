@@ -1,0 +1,37 @@
+"""Whose certificates a client believes."""
+
+import re
+import ssl
+from pathlib import Path
+
+from meterd.errors import ConfigError
+from meterd.text import marked_encoding, read_small_file
+
+_PEM = re.compile(r"-----BEGIN CERTIFICATE-----([A-Za-z0-9+/=\s]*)-----END CERTIFICATE-----")
+
+
+def client_context(ca_file: Path | None, *, with_system: bool) -> ssl.SSLContext:
+    """`ca_file` may be PEM or DER. The system's authorities count without it, or `with_system`."""
+    try:
+        authorities = _read_authorities(ca_file) if ca_file else None
+        context = ssl.create_default_context(cadata=authorities)
+    except (ssl.SSLError, ValueError):
+        raise ConfigError(
+            f"{ca_file}: holds no readable certificate; expected a CA file in PEM or DER"
+        ) from None
+    if ca_file and with_system:
+        context.load_default_certs()
+    # Python 3.13 made this the default, and many a company's home-made authority fails it.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    return context
+
+
+def _read_authorities(path: Path) -> bytes:
+    """As DER. Never empty, which would stand for the system's authorities."""
+    data = read_small_file(path)
+    blocks = _PEM.findall(data.decode(marked_encoding(data) or "latin-1", errors="replace"))
+    der = b"".join(
+        ssl.PEM_cert_to_DER_cert(ssl.PEM_HEADER + "".join(block.split()) + ssl.PEM_FOOTER)
+        for block in blocks
+    )
+    return der or data or b"\0"
