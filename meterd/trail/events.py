@@ -5,7 +5,7 @@ import pwd
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from enum import Enum, StrEnum
+from enum import Enum, StrEnum, unique
 
 
 class Crud(StrEnum):
@@ -23,6 +23,7 @@ class Point(StrEnum):
     EXCEPTION = "METHOD_EXCEPTION"
 
 
+@unique
 class Kind(Enum):
     """Each name is a MSGID."""
 
@@ -54,6 +55,10 @@ class Kind(Enum):
     NOT_AUTHORISED = Crud.UNKNOWN, "Refused: not authorised"
     NOT_FOUND = Crud.UNKNOWN, "Unknown resource"
     TECHNICAL_ERROR = Crud.UNKNOWN, "Technical error"
+    SUPPRESSED = Crud.UNKNOWN, "Summary of a flood"
+    TRAIL_GAP = Crud.UNKNOWN, "Records could not be written"
+    CHAIN_START = Crud.CREATE, "Start of an audit log chain"
+    CHAIN_END = Crud.UPDATE, "End of current audit log chain"
 
     def __init__(self, crud: Crud, description: str) -> None:
         self.crud = crud
@@ -81,6 +86,16 @@ class Event:
     point: Point
     context: Context
     parameters: Mapping[str, str]
+
+
+def as_text(parameters: Mapping[str, object]) -> dict[str, str]:
+    """None is left out."""
+    return {name: str(value) for name, value in parameters.items() if value is not None}
+
+
+def own_event(time: float, kind: Kind, /, **parameters: object) -> Event:
+    """One that the trail makes about itself."""
+    return Event(time, kind, Point.OUTPUT, Context(), as_text(parameters))
 
 
 def local_user(contract: str | None = None) -> Context:

@@ -3,15 +3,32 @@
 from pathlib import Path
 
 from meterd.clock import Clock
-from meterd.trail.recorder import Trail
+from meterd.trail.forwarding import Console, Forwarder
+from meterd.trail.keys import install_new_key
+from meterd.trail.recorder import Sink, Trail
+from meterd.trail.sealed import SealedFile
 from meterd.trail.settings import TrailSettings
+from meterd.trail.syslog import syslog_server
+
+_CONSOLE_QUEUE = 10_000
 
 
 def initialise_trail(settings: TrailSettings, key_file: Path) -> bool:
     """Makes the first key, unless the seal has one. True if `key_file` was written."""
-    return False
+    if settings.state.exists() or key_file.exists():
+        return False
+    install_new_key(settings, key_file)
+    return True
 
 
 def open_trail(settings: TrailSettings, clock: Clock | None = None, *, daemon: bool) -> Trail:
     """A command may have the trail open beside the daemon."""
-    return Trail(clock=clock)
+    clock = clock or Clock()
+    sinks: list[Sink] = []
+    if settings.file:
+        sinks.append(SealedFile(settings.file, settings, clock, daemon=daemon))
+    if settings.console:
+        sinks.append(Forwarder(Console(), settings.heading, clock, _CONSOLE_QUEUE))
+    if server := settings.syslog:
+        sinks.append(Forwarder(syslog_server(server), settings.heading, clock, server.queue))
+    return Trail(sinks, clock, flood_limit=settings.flood_limit)

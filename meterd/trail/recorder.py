@@ -1,11 +1,14 @@
 """What the rest of meterd calls to put events on the trail."""
 
 import contextlib
+import threading
 from collections.abc import Iterator, Sequence
 
 from meterd.clock import Clock
 from meterd.errors import MeterdError
-from meterd.trail.events import Context, Event, Kind, Point
+from meterd.trail.events import Context, Event, Kind, Point, as_text
+from meterd.trail.flood import DEFAULT_LIMIT, FloodGate
+from meterd.trail.later import Later
 
 
 class Sink:
@@ -34,11 +37,20 @@ class Sink:
 
 
 class Trail:
-    """With no sinks, it records nothing."""
+    """With no sinks, it records nothing. A flood of refusals reaches them only as a summary."""
 
-    def __init__(self, sinks: Sequence[Sink] = (), clock: Clock | None = None) -> None:
+    def __init__(
+        self,
+        sinks: Sequence[Sink] = (),
+        clock: Clock | None = None,
+        *,
+        flood_limit: int = DEFAULT_LIMIT,
+    ) -> None:
         self.sinks = list(sinks)
         self._clock = clock or Clock()
+        self._gate = FloodGate(flood_limit, self._clock)
+        self._gate_lock = threading.Lock()
+        self._summary = Later(self._summarise)
 
     @contextlib.contextmanager
     def action(
@@ -61,10 +73,15 @@ class Trail:
         self, kind: Kind, point: Point, context: Context | None = None, /, **parameters: object
     ) -> None:
         """One record alone, for what happened rather than was done. None is left out."""
-        known = {name: str(value) for name, value in parameters.items() if value is not None}
-        event = Event(self._clock.now(), kind, point, context or Context(), known)
-        for sink in self.sinks:
-            sink.write(event)
+        event = Event(self._clock.now(), kind, point, context or Context(), as_text(parameters))
+        with self._gate_lock:
+            events = self._gate.admit(event)
+            wait = self._gate.summary_due_in()
+            if wait is not None and wait > 0:
+                self._summary.after(wait)
+        if wait is not None and wait <= 0:
+            self._summarise()
+        self._write(events)
 
     def anchor(self) -> str | None:
         return next(filter(None, (sink.anchor() for sink in self.sinks)), None)
@@ -80,5 +97,17 @@ class Trail:
             sink.cut()
 
     def close(self) -> None:
+        self._summarise()
         for sink in self.sinks:
             sink.close()
+
+    def _summarise(self) -> None:
+        with self._gate_lock:
+            self._summary.cancel()
+            events = self._gate.summaries()
+        self._write(events)
+
+    def _write(self, events: Sequence[Event]) -> None:
+        for event in events:
+            for sink in self.sinks:
+                sink.write(event)

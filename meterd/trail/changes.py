@@ -1,0 +1,37 @@
+"""Tells which settings differ between two starts, from digests that give no secret away."""
+
+import hmac
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
+
+from meterd.secret import Secret
+
+
+def digests_of(settings: object, key: str, **others: object) -> dict[str, str]:
+    """By dotted name. `key` must be hidden from whoever can read the digests."""
+    values = {**dict(_flatten("", settings)), **others}
+    return {name: _digest(value, key) for name, value in values.items()}
+
+
+def differing(before: Mapping[str, str], after: Mapping[str, str]) -> list[str]:
+    return sorted(name for name in {*before, *after} if before.get(name) != after.get(name))
+
+
+def _flatten(name: str, value: object) -> Iterator[tuple[str, object]]:
+    if is_dataclass(value) and not isinstance(value, Secret):
+        for field in fields(value):
+            if field.compare and field.name != "warnings":
+                part = field.metadata.get("key", field.name)
+                yield from _flatten(f"{name}.{part}".strip("."), getattr(value, field.name))
+    elif isinstance(value, tuple) and any(map(is_dataclass, value)):
+        for number, item in enumerate(value, 1):
+            yield from _flatten(f"{name}.{number}", item)
+    else:
+        yield name, value
+
+
+def _digest(value: object, key: str) -> str:
+    # A secret's digest is keyed, so that whoever can read it cannot test guesses on it.
+    if isinstance(value, Secret):
+        return hmac.digest(key.encode(), ascii(value.value).encode(), "sha256").hex()[:16]
+    return hmac.digest(b"", ascii(value).encode(), "sha256").hex()[:16]

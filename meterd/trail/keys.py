@@ -1,0 +1,58 @@
+"""The auditor's key: making one, putting the seal under it, and reading it back."""
+
+import contextlib
+import re
+import secrets
+from pathlib import Path
+
+from meterd.clock import Clock
+from meterd.durable import PRIVATE, Disk, storage_errors
+from meterd.errors import ConfigError
+from meterd.text import marked_encoding, read_small_file
+from meterd.trail import seal
+from meterd.trail.files import TrailFile
+from meterd.trail.sealed import PATIENCE
+from meterd.trail.settings import TrailSettings
+from meterd.trail.state import NoKeyError, State, StateFile, locked_state
+from meterd.trail.writer import Writer
+
+
+def install_new_key(settings: TrailSettings, key_file: Path, clock: Clock | None = None) -> str:
+    """Writes `key_file`, and seals all later records under it. Returns the key's id."""
+    if key_file.exists():
+        raise ConfigError(
+            f"{key_file} exists, and is needed for the chains that it sealed; "
+            "move it to the auditor, or name another file with --out"
+        )
+    key, disk = secrets.token_bytes(seal.KEY_BYTES), Disk()
+    # The auditor's copy comes first: without it, nothing sealed could ever be verified.
+    with storage_errors(f"write {key_file}"):
+        disk.replace(key_file, f"{key.hex()}\n".encode(), PRIVATE)
+    with storage_errors(f"write {settings.state}"), contextlib.ExitStack() as undo:
+        undo.callback(disk.unlink, key_file)
+        with locked_state(settings.state, PATIENCE, create=True) as stored:
+            _change_key(stored, settings, key, clock or Clock())
+        undo.pop_all()
+    return seal.key_id(key)
+
+
+def _change_key(stored: StateFile, settings: TrailSettings, key: bytes, clock: Clock) -> None:
+    file = settings.file and TrailFile(settings.file, Disk())
+    if file:
+        with contextlib.suppress(NoKeyError):
+            return Writer(stored, file, settings, clock).change_key(key)
+        file.rotate(settings.keep)
+    stored.write(State(seal.key_id(key), seal.seed_of(key)), sync=True)
+
+
+def read_key(path: Path) -> bytes:
+    """Hex digits in either case, however they are spaced, with or without a note around them."""
+    data = read_small_file(path)
+    text = data.decode(marked_encoding(data) or "utf-8", "ignore")
+    digits = 2 * seal.KEY_BYTES
+    found = set(re.findall(rf"(?<![0-9a-f])[0-9a-f]{{{digits}}}(?![0-9a-f])", text.lower()))
+    if not found and re.fullmatch(f"[0-9a-fA-F]{{{digits}}}", bare := re.sub(r"\W", "", text)):
+        found = {bare}
+    if len(found) != 1:
+        raise ConfigError(f"{path} is not a trail key; expected one key of {digits} hex digits")
+    return bytes.fromhex(found.pop())

@@ -1,0 +1,184 @@
+"""The sink for the sealed file: it takes turns with other processes, and never fails its caller."""
+
+import contextlib
+import threading
+from collections import deque
+from collections.abc import Iterator
+from pathlib import Path
+
+from meterd.clock import Clock
+from meterd.durable import Disk
+from meterd.errors import StorageError
+from meterd.trail.events import Event
+from meterd.trail.files import TrailFile
+from meterd.trail.later import Later
+from meterd.trail.losses import Losses
+from meterd.trail.record import format_record
+from meterd.trail.recorder import Sink
+from meterd.trail.settings import TrailSettings
+from meterd.trail.state import NoKeyError, Presence, locked_state
+from meterd.trail.writer import Writer
+
+PATIENCE = 10.0
+"""Seconds for which a command, or a daemon that is stopping, waits for the lock."""
+
+_BRIEF = 0.05
+_SETTLE_SECONDS = 0.2
+_RETRY_SECONDS = 1
+_MOST_WAITING = 10_000
+
+
+class SealedFile(Sink):
+    def __init__(
+        self,
+        path: Path,
+        settings: TrailSettings,
+        clock: Clock,
+        *,
+        daemon: bool,
+        disk: Disk | None = None,
+    ) -> None:
+        disk = disk or Disk()
+        self._file = TrailFile(path, disk)
+        self._unsealed = TrailFile(path.with_name(f"{path.name}.unsealed"), disk)
+        self._settings = settings
+        self._clock = clock
+        self._daemon = daemon
+        self._presence = Presence(settings.state)
+        self._lock = threading.Lock()
+        self._waiting: deque[Event] = deque()
+        self._cut_wanted = self._closed = self._keyless = False
+        self._losses = Losses()
+        self._settling = Later(self._settle)
+
+    def write(self, event: Event) -> None:
+        with self._lock:
+            if len(self._waiting) < _MOST_WAITING:
+                self._waiting.append(event)
+            else:
+                self._losses.drop(event.time)
+            # A daemon waits for a stuck process once, and not again for every record.
+            self._flush(0 if self._daemon and len(self._waiting) > 1 else self._patience)
+        if self._closed:
+            self.close()
+
+    def cut(self) -> None:
+        with self._lock:
+            self._cut_wanted = True
+            self._flush(self._patience)
+
+    def anchor(self) -> str | None:
+        """Only of a record that is on the disk, which no power cut can take back."""
+        try:
+            with self._lock, self._turn(self._patience) as writer:
+                anchor = writer.anchor()
+            if anchor is None:
+                return None
+            self._file.sync()
+        except (OSError, StorageError):
+            return None
+        with contextlib.suppress(OSError, StorageError), self._lock, self._turn(0) as writer:
+            writer.note_synced(anchor)
+        return str(anchor)
+
+    def close(self) -> None:
+        """A command leaves the chain open for any other process that is using it."""
+        with self._lock:
+            self._closed = True
+            self._flush(PATIENCE)
+            self._settling.cancel()
+            self._drop_waiting()
+            if self._presence.joined:
+                with self._failing_softly(), self._turn(PATIENCE) as writer:
+                    if self._daemon or self._presence.join():
+                        writer.end("shutdown")
+                    self._presence.leave()
+                with contextlib.suppress(OSError):
+                    self._file.sync()
+            self._presence.leave()
+
+    def dropped(self) -> int:
+        return self._losses.total
+
+    def problem(self) -> str | None:
+        """A missing key shows before the first record, and a new one at once."""
+        try:
+            with locked_state(self._settings.state, 0) as stored:
+                stored.read()
+        except StorageError as error:
+            return str(error)
+        except OSError:
+            pass
+        return None if self._keyless else self._losses.problem
+
+    @property
+    def _patience(self) -> float:
+        return _BRIEF if self._daemon else PATIENCE
+
+    @contextlib.contextmanager
+    def _turn(self, patience: float) -> Iterator[Writer]:
+        with locked_state(self._settings.state, patience) as stored:
+            yield Writer(stored, self._file, self._settings, self._clock)
+
+    def _flush(self, patience: float) -> None:
+        if not (self._waiting or self._cut_wanted or self._losses.gap(0)):
+            return
+        with self._failing_softly(), self._turn(patience) as writer:
+            if not self._presence.joined and self._presence.join():
+                writer.abandon()
+            if gap := self._losses.gap(self._clock.now()):
+                writer.add(gap)
+                self._losses.told(gap)
+            while self._waiting:
+                writer.add(self._waiting[0])
+                self._waiting.popleft()
+            if self._cut_wanted:
+                self._cut_wanted = False
+                writer.end("signal")
+                writer.open_chain()
+            self._losses.problem = None
+            self._settling.after(_SETTLE_SECONDS)
+
+    @contextlib.contextmanager
+    def _failing_softly(self) -> Iterator[None]:
+        self._keyless = False
+        try:
+            yield
+        except BlockingIOError as error:
+            if self._closed or len(self._waiting) >= _MOST_WAITING:
+                self._losses.fail(f"{error.filename}: {error.strerror}; resume or end that process")
+            self._settling.after(_RETRY_SECONDS)
+        except NoKeyError as error:
+            self._keyless = True
+            self._losses.fail(str(error))
+            self._keep_unsealed()
+        except (OSError, StorageError) as error:
+            cause = str(error)
+            if isinstance(error, OSError):
+                cause = (
+                    f"cannot write {error.filename or self._file.path}: {error.strerror}; "
+                    "check free space and permissions"
+                )
+            self._losses.fail(f"the trail is losing records: {cause}")
+            self._drop_waiting()
+
+    def _keep_unsealed(self) -> None:
+        """In a file of their own, where they cannot spoil what was sealed."""
+        with contextlib.suppress(OSError):
+            while self._waiting and self._unsealed.size() < self._settings.max_size:
+                self._unsealed.append(format_record(self._waiting[0], self._settings.heading))
+                self._waiting.popleft()
+        self._drop_waiting()
+
+    def _drop_waiting(self) -> None:
+        while self._waiting:
+            self._losses.drop(self._waiting.popleft().time)
+
+    def _settle(self) -> None:
+        """Waits for the disk on behalf of `write`, whose caller must not."""
+        with self._lock:
+            if self._closed:
+                return
+            if self._waiting or self._cut_wanted:
+                self._flush(_BRIEF)
+        self.anchor()

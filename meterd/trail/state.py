@@ -1,0 +1,149 @@
+"""What the host keeps of the seal, in one file that all writers share.
+
+The file is one disk sector, overwritten in place. So a power cut leaves an old or a new state and
+never a mixture, a full disk is no obstacle, and no freed block keeps a key that has been used.
+The file is also the writers' lock.
+"""
+
+import contextlib
+import fcntl
+import json
+import os
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from meterd.durable import PRIVATE, Disk, make_folder, open_owned
+from meterd.errors import StorageError
+from meterd.trail.seal import KEY_BYTES, Chain
+
+_VERSION = 1
+_SECTOR = 512
+
+
+class NoKeyError(StorageError):
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(
+            f"the trail is not being sealed, as {path} {cause}; "
+            "run `meterd trail new-key`, and give the auditor the key"
+        )
+
+
+@dataclass
+class State:
+    key_id: str
+    next_seed: bytes = field(repr=False)
+    number: int = 0
+    """Of the latest chain. It, `records` and `tag` outlast the chain's end."""
+    records: int = 0
+    tag: str | None = None
+    record_key: bytes = field(default=b"", repr=False)
+    """For the open chain's next record. It and `mac` are empty while no chain is open."""
+    mac: bytes = field(default=b"", repr=False)
+    synced: int = 0
+    abandoned: bool = False
+    """The open chain's writers all died."""
+    size: int = 0
+    """Of the trail file, after the last record that is counted here."""
+    weight: int = 0
+    """The part of `size` that counts towards rotation."""
+    begun: int = 0
+    """When the trail file got its first record."""
+
+    def chain(self) -> Chain | None:
+        return Chain(self.record_key, self.mac, self.records) if self.record_key else None
+
+    def stand_at(self, chain: Chain) -> None:
+        self.record_key, self.mac = chain.key, chain.mac
+        self.records, self.tag = chain.records, chain.tag
+
+    def forget_chain(self) -> None:
+        self.record_key = self.mac = b""
+        self.abandoned = False
+
+
+class StateFile:
+    """Open and locked."""
+
+    def __init__(self, path: Path, descriptor: int) -> None:
+        self._path = path
+        self._descriptor = descriptor
+
+    def read(self) -> State:
+        try:
+            stored = json.loads(os.pread(self._descriptor, _SECTOR, 0))
+            if stored.pop("version") != _VERSION:
+                raise StorageError(f"{self._path} was written by a newer meterd; upgrade")
+            for name in ("next_seed", "record_key", "mac"):
+                stored[name] = bytes.fromhex(stored[name])
+            state = State(**stored)
+            counts = (state.number, state.records, state.synced, state.size, state.weight)
+            if len(state.next_seed) != KEY_BYTES or min(*counts, state.begun) < 0:
+                raise ValueError
+        except (ValueError, TypeError, KeyError, AttributeError):
+            raise NoKeyError(self._path, "is damaged") from None
+        return state
+
+    def write(self, state: State, *, sync: bool = False) -> None:
+        text = json.dumps(
+            {"version": _VERSION, **vars(state)}, separators=(",", ":"), default=bytes.hex
+        )
+        os.pwrite(self._descriptor, text.encode().ljust(_SECTOR - 1) + b"\n", 0)
+        if sync:
+            os.fsync(self._descriptor)
+
+
+@contextlib.contextmanager
+def locked_state(path: Path, patience: float, *, create: bool = False) -> Iterator[StateFile]:
+    """Raises BlockingIOError if another writer holds on for longer than `patience` seconds."""
+    if create:
+        make_folder(path.parent)
+        os.close(open_owned(path, os.O_RDONLY, PRIVATE))
+        Disk().sync(path.parent)
+    try:
+        descriptor = os.open(path, os.O_RDWR | os.O_NOFOLLOW)
+    except FileNotFoundError:
+        raise NoKeyError(path, "is missing") from None
+    try:
+        deadline = time.monotonic() + patience
+        while not _try_lock(descriptor, fcntl.LOCK_EX):
+            if time.monotonic() >= deadline:
+                raise BlockingIOError(0, "another meterd process keeps it locked", str(path))
+            time.sleep(0.002)
+        yield StateFile(path, descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _try_lock(descriptor: int, kind: int) -> bool:
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+class Presence:
+    """A lock that every writer shares for as long as it lives. Use it with the state locked."""
+
+    def __init__(self, state_path: Path) -> None:
+        self._path = state_path.with_suffix(".lock")
+        self._descriptor: int | None = None
+
+    @property
+    def joined(self) -> bool:
+        return self._descriptor is not None and os.fstat(self._descriptor).st_nlink > 0
+
+    def join(self) -> bool:
+        """True if there is no other writer."""
+        self.leave()
+        self._descriptor = open_owned(self._path, os.O_RDWR, PRIVATE)
+        alone = _try_lock(self._descriptor, fcntl.LOCK_EX)
+        _try_lock(self._descriptor, fcntl.LOCK_SH)
+        return alone
+
+    def leave(self) -> None:
+        descriptor, self._descriptor = self._descriptor, None
+        if descriptor is not None:
+            os.close(descriptor)

@@ -1,0 +1,108 @@
+"""A syslog server, over UDP (RFC 5426), TCP (RFC 6587) or TLS (RFC 5425)."""
+
+import contextlib
+import socket
+
+from meterd.errors import ConfigError
+from meterd.trail.forwarding import Outlet
+from meterd.trail.settings import Framing, SyslogSettings
+
+_TIMEOUT = 10
+
+
+class SyslogServer(Outlet):
+    def __init__(self, settings: SyslogSettings) -> None:
+        self._settings = settings
+        self._socket: socket.socket | None = None
+        self.name = f"the syslog server {settings.host}:{settings.port}"
+
+    def explain(self, error: OSError) -> str:
+        if untrusted := getattr(error, "verify_message", None):
+            return (
+                f"its certificate is not trusted ({untrusted.rstrip('.')}); "
+                "check trail.syslog.ca_file and the host name"
+            )
+        return f"{error.strerror or error}; check trail.syslog and that the server is running"
+
+    def close(self) -> None:
+        self._drop_connection()
+
+    def _drop_connection(self) -> None:
+        if self._socket:
+            self._socket.close()
+        self._socket = None
+
+
+class DatagramServer(SyslogServer):
+    def send(self, record: bytes) -> None:
+        try:
+            if self._socket is None:
+                family, kind, _, _, address = socket.getaddrinfo(
+                    self._settings.host, self._settings.port, type=socket.SOCK_DGRAM
+                )[0]
+                self._socket = socket.socket(family, kind)
+                self._socket.connect(address)
+            self._socket.send(record)
+        except OSError:
+            self._drop_connection()
+            raise
+
+    def lost_one(self, error: OSError) -> bool:
+        return isinstance(error, ConnectionRefusedError)
+
+
+class StreamServer(SyslogServer):
+    def send(self, record: bytes) -> None:
+        counted = self._settings.framing is Framing.OCTET_COUNT
+        try:
+            if self._socket and self._has_hung_up(self._socket):
+                self._drop_connection()
+            self._socket = self._socket or self._connect()
+            self._socket.sendall(b"%d %b" % (len(record), record) if counted else record + b"\n")
+        except OSError:
+            self._drop_connection()
+            raise
+
+    def close(self) -> None:
+        """Closing with anything unread would reset the connection, and lose the last records."""
+        if self._socket:
+            with contextlib.suppress(OSError):
+                self._socket.settimeout(1)
+                if self._settings.tls:
+                    self._socket.unwrap()  # type: ignore[attr-defined]
+                self._socket.shutdown(socket.SHUT_WR)
+                self._socket.recv(1 << 16)
+        self._drop_connection()
+
+    def _connect(self) -> socket.socket:
+        settings = self._settings
+        try:
+            context = settings.tls and settings.tls.context()
+        except ConfigError as error:
+            raise OSError(str(error)) from None
+        connection = socket.create_connection((settings.host, settings.port), _TIMEOUT)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        if not context:
+            return connection
+        self._socket = secure = context.wrap_socket(connection, server_hostname=settings.host)
+        # In TLS 1.3, a server refuses our certificate only after the handshake.
+        if self._has_hung_up(secure, wait=0.2):
+            raise OSError("it hung up after the TLS handshake, so it may want another cert_file")
+        return secure
+
+    @staticmethod
+    def _has_hung_up(connection: socket.socket, wait: float = 0.0) -> bool:
+        """The first record sent after a hang-up would vanish without an error."""
+        connection.settimeout(wait)
+        try:
+            return not connection.recv(1 << 16)
+        except OSError as error:
+            # The ssl module, which may not be loaded, has its own error for "nothing yet".
+            nothing_yet = isinstance(error, BlockingIOError) or "WantRead" in type(error).__name__
+            return not (nothing_yet or (wait and isinstance(error, TimeoutError)))
+        finally:
+            connection.settimeout(_TIMEOUT)
+
+
+def syslog_server(settings: SyslogSettings) -> Outlet:
+    return StreamServer(settings) if settings.framing else DatagramServer(settings)
