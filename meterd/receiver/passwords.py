@@ -3,8 +3,14 @@
 import hashlib
 import hmac
 import secrets
+import unicodedata
 
 _COST, _BLOCK, _LANES = 1 << 15, 8, 3
+
+
+def password_bytes(typed: str) -> bytes:
+    """The same, whichever way a keyboard composes its accents."""
+    return unicodedata.normalize("NFKC", typed).encode(errors="replace")
 
 
 def hash_password(password: bytes) -> str:

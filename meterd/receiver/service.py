@@ -1,11 +1,15 @@
 """What every part of a running receiver works with."""
 
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 
 from meterd.clock import Clock
 from meterd.receiver.checker import Checker
 from meterd.receiver.identity import Identity
 from meterd.receiver.store.database import Database
+from meterd.trail.events import Context, Kind
 from meterd.trail.recorder import Trail
 
 
@@ -16,6 +20,20 @@ class Service:
     trail: Trail = field(default_factory=Trail)
     clock: Clock = field(default_factory=Clock)
     checker: Checker = field(default_factory=Checker)
+
+    @contextlib.asynccontextmanager
+    async def action(
+        self, kind: Kind, context: Context | None = None, /, **inputs: object
+    ) -> AsyncIterator[dict[str, object]]:
+        """`Trail.action` for the event loop, which must not wait for a sink."""
+        action = self.trail.action(kind, context, **inputs)
+        outputs = await asyncio.to_thread(action.__enter__)
+        try:
+            yield outputs
+        except BaseException as error:
+            await asyncio.to_thread(action.__exit__, type(error), error, error.__traceback__)
+            raise
+        await asyncio.to_thread(action.__exit__, None, None, None)
 
     def close(self) -> None:
         self.checker.close()

@@ -1,11 +1,12 @@
 """receiver.yaml."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from meterd.applog import LogSettings, read_log_settings
+from meterd.receiver.web.settings import WebSettings, read_web_settings
 from meterd.secret import Secret
 from meterd.trail.settings import TrailSettings, read_trail_settings
 from meterd.upload.routes.settings import Proxy, RouteSettings
@@ -26,10 +27,11 @@ class Upstream:
 
 @dataclass(frozen=True)
 class Settings:
-    folder: Path
+    folder: Path = field(compare=False)
     listen: tuple[str, int]
     database: Path | Secret
     upstream: Upstream | None
+    web: WebSettings = field(metadata={"key": ""})  # Its keys stand at the top of the file.
     logging: LogSettings
     trail: TrailSettings
 
@@ -41,6 +43,7 @@ def read_settings(folder: Path) -> Settings:
         listen=top.address("listen") or ("127.0.0.1", 8470),
         database=_database(top),
         upstream=_upstream(top.section("upstream")),
+        web=read_web_settings(top),
         logging=read_log_settings(top.section("logging"), "receiver.log"),
         trail=read_trail_settings(
             top.section("trail"), default_file="trail.log", default_app="meterd-receiver"

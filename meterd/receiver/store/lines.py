@@ -5,12 +5,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Row, bindparam, insert, select, update
+from sqlalchemy import Connection, Row, bindparam, insert, literal_column, select, update
 
-from meterd.formats.line import Line, Stream
+from meterd.formats.line import Line, Stream, parse_line
 from meterd.formats.messages import Holdings, Origin
 from meterd.formats.rangeset import RangeSet
 from meterd.receiver.store.contracts import lock_contracts
+from meterd.receiver.store.database import insert_many
+from meterd.receiver.store.months import note_lines
 from meterd.receiver.store.schema import lines, streams
 
 _STREAM = select(streams).where(
@@ -23,6 +25,17 @@ _RANGE = (
         lines.c.counter.between(bindparam("low"), bindparam("high")),
     )
     .order_by(lines.c.counter, lines.c.variant)
+)
+_OF_STREAM = lines.c.stream == bindparam("stream")
+_TEXTS = select(lines.c.text).where(_OF_STREAM).execution_options(yield_per=5000)
+_STAMPED = _TEXTS.where(lines.c.stamp.between(bindparam("low"), bindparam("high")))
+# The 0 is no parameter, so that the database can see that the partial index serves.
+_IN_CONFLICT = _TEXTS.where(
+    lines.c.counter.in_(
+        select(lines.c.counter)
+        .where(_OF_STREAM, lines.c.variant > literal_column("0"))
+        .correlate(None)
+    )
 )
 
 
@@ -48,9 +61,12 @@ def add_lines(connection: Connection, genuine: Iterable[Genuine]) -> Stored:
         by_stream[item.line.stream].append(item)
     lock_contracts(connection, {stream.contract for stream in by_stream})
     stored = Stored()
+    changed: dict[str, list[int]] = defaultdict(list)
     for stream, items in by_stream.items():
         row = _find_stream(connection, stream) or _add_stream(connection, items[0])
-        _add_to_stream(connection, row, [item.line for item in items], stored)
+        changed[stream.contract] += _add_to_stream(connection, row, [x.line for x in items], stored)
+    for contract, stamps in changed.items():
+        note_lines(connection, contract, stamps)
     return stored
 
 
@@ -81,6 +97,20 @@ def all_lines(connection: Connection, contract: str) -> Iterator[str]:
         yield from connection.scalars(ordered.execution_options(yield_per=5000))
 
 
+def lines_stamped(connection: Connection, contract: str, stamps: range) -> Iterator[Line]:
+    """With every line of their streams that is in a conflict. A line may come twice."""
+    query = select(streams.c.id).where(
+        streams.c.contract == contract,
+        streams.c.last_stamp >= stamps.start,
+        streams.c.first_stamp < stamps.stop,
+    )
+    for stream in connection.scalars(query).all():
+        values = {"stream": stream, "low": stamps.start, "high": stamps.stop - 1}
+        for texts in (_STAMPED, _IN_CONFLICT):
+            for portion in connection.scalars(texts, values).partitions():
+                yield from map(parse_line, portion)
+
+
 def _find_stream(connection: Connection, stream: Stream) -> Row[Any] | None:
     return connection.execute(_STREAM, stream._asdict()).first()
 
@@ -100,39 +130,33 @@ def _texts(connection: Connection, stream: int, counters: RangeSet) -> Iterator[
 
 def _add_to_stream(
     connection: Connection, stream: Row[Any], offered: Sequence[Line], stored: Stored
-) -> None:
+) -> list[int]:
+    """Returns the stamps of the new lines, and of those with which they conflict."""
     held, counters = RangeSet.parse(stream.counters), RangeSet.of(x.counter for x in offered)
-    contents: dict[int, list[str]] = defaultdict(list)
+    known: dict[int, list[str]] = defaultdict(list)
     for counter, text in _texts(connection, stream.id, counters & held):
-        contents[counter].append(text.rpartition("|")[0])
+        known[counter].append(text)
 
-    new: list[tuple[Line, int]] = []
+    rows, stamps, number = [], [], stream.id
     for line in offered:
-        variants, content = contents[line.counter], line.content
-        if content in variants:
-            stored.repeated += 1
-        else:
-            stored.conflicts += bool(variants)
-            new.append((line, len(variants)))
-            variants.append(content)
-    if not new:
-        return
-    stored.new += len(new)
-    connection.execute(
-        insert(lines),
-        [
+        if rivals := known[line.counter]:
+            if any(text.rpartition("|")[0] == line.content for text in rivals):
+                stored.repeated += 1
+                continue
+            stored.conflicts += 1
+            stamps += [parse_line(text).stamp for text in rivals]
+        rows.append((number, line.counter, len(rivals), line.stamp, line.text))
+        stamps.append(line.stamp)
+        rivals.append(line.text)
+    if rows:
+        stored.new += len(rows)
+        insert_many(connection, lines.name, lines.c.keys(), rows)
+        connection.execute(
+            update(streams).where(streams.c.id == number),
             {
-                "stream": stream.id,
-                "counter": line.counter,
-                "variant": variant,
-                "stamp": line.stamp,
-                "text": line.text,
-            }
-            for line, variant in new
-        ],
-    )
-    stamps = [stream.first_stamp, stream.last_stamp, *(line.stamp for line, _ in new)]
-    connection.execute(
-        update(streams).where(streams.c.id == stream.id),
-        {"counters": str(held | counters), "first_stamp": min(stamps), "last_stamp": max(stamps)},
-    )
+                "counters": str(held | counters),
+                "first_stamp": min(stream.first_stamp, *stamps),
+                "last_stamp": max(stream.last_stamp, *stamps),
+            },
+        )
+    return stamps

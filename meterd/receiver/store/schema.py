@@ -4,6 +4,7 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
+    Double,
     ForeignKey,
     Index,
     Integer,
@@ -12,12 +13,18 @@ from sqlalchemy import (
     Table,
     Text,
     UniqueConstraint,
+    text,
 )
 
 metadata = MetaData()
 
 # SQLite numbers rows by itself only in a column declared exactly INTEGER.
 Id = BigInteger().with_variant(Integer, "sqlite")
+
+
+def _partial_index(name: str, *columns: str, where: str) -> Index:
+    return Index(name, *columns, sqlite_where=text(where), postgresql_where=text(where))
+
 
 contracts = Table(
     "contracts",
@@ -55,6 +62,7 @@ streams = Table(
     Column("first_stamp", BigInteger, nullable=False),
     Column("last_stamp", BigInteger, nullable=False),
     UniqueConstraint("contract", "instance", "type", name="streams_by_name"),
+    Index("streams_by_end", "contract", "last_stamp"),
 )
 
 # A variant above 0 flags a conflict: the same counter with other content.
@@ -67,6 +75,7 @@ lines = Table(
     Column("stamp", BigInteger, nullable=False),
     Column("text", Text, nullable=False),
     Index("lines_by_stamp", "stream", "stamp"),
+    _partial_index("lines_in_conflict", "stream", "counter", where="variant > 0"),
 )
 
 uploads = Table(
@@ -92,4 +101,64 @@ attempts = Table(
     Column("until", BigInteger, nullable=False),
     Column("count", Integer, nullable=False),
     Index("attempts_by_end", "until"),
+)
+
+# A user with a `contract` sees that one alone. The others are staff.
+users = Table(
+    "users",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("password", Text, nullable=False),
+    Column("contract", Text, ForeignKey("contracts.id")),
+    Column("created", BigInteger, nullable=False),
+)
+
+# `digest` is that of the cookie. `id` has nothing to do with it, and may be shown.
+logins = Table(
+    "logins",
+    metadata,
+    Column("digest", Text, primary_key=True),
+    Column("id", Text, nullable=False),
+    Column("user_name", Text, ForeignKey("users.name"), nullable=False),
+    Column("until", BigInteger, nullable=False),
+)
+
+loaders = Table(
+    "loaders",
+    metadata,
+    Column("contract", Text, ForeignKey("contracts.id"), primary_key=True),
+    Column("digest", Text, nullable=False),
+    Column("created", BigInteger, nullable=False),
+    UniqueConstraint("digest", name="loaders_by_digest"),
+)
+
+# `lines` grows with every line that may change the month, and `summed_lines` is what it was when
+# the sums were made. They lie in a table of their own, as this row is written far more often.
+months = Table(
+    "months",
+    metadata,
+    Column("contract", Text, ForeignKey("contracts.id"), primary_key=True),
+    Column("month", Text, primary_key=True),
+    Column("lines", BigInteger, nullable=False),
+    Column("summed_lines", BigInteger, nullable=False),
+    Column("version", Integer, nullable=False),
+    Column("claimed", BigInteger, nullable=False),
+    Column("peak", Double),
+    _partial_index("months_behind", "contract", where="summed_lines < lines"),
+)
+
+month_sums = Table(
+    "month_sums",
+    metadata,
+    Column("contract", Text, ForeignKey("contracts.id"), primary_key=True),
+    Column("month", Text, primary_key=True),
+    Column("sums", Text, nullable=False),
+)
+
+settings_in_force = Table(
+    "settings_in_force",
+    metadata,
+    Column("receiver", Text, primary_key=True),
+    Column("since", BigInteger, nullable=False),
+    Column("digests", Text, nullable=False),
 )

@@ -1,0 +1,81 @@
+"""What `/metrics` shows. Counters are this process's own, and no label names a contract."""
+
+from collections.abc import Iterator
+from datetime import timedelta
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from meterd.errors import StorageError
+from meterd.receiver.service import Service
+from meterd.receiver.store.months import contracts_behind
+from meterd.receiver.store.standings import Standings
+from meterd.trail.events import Event, Kind, Point
+from meterd.trail.recorder import Sink
+
+_PREFIX = "meterd_receiver_"
+_WAYS = {Kind.UPLOAD: "upload", Kind.MANUAL_LOAD: "loader"}
+_OUTCOMES = ("new", "repeated", "conflicts", "rejected")
+
+
+class Metrics(Sink):
+    """It counts lines by listening to the trail. Collecting blocks."""
+
+    def __init__(self, service: Service, overdue_after: timedelta) -> None:
+        self.registry = CollectorRegistry()
+        self.requests = self._counter("requests", "Requests answered", "route", "status")
+        self.mails = self._counter("mails", "Results of the loader to be mailed", "outcome")
+        self._lines = self._counter("lines", "Lines offered; new has conflicts", "way", "outcome")
+        self.seconds = Histogram(
+            f"{_PREFIX}request_seconds",
+            "Time to answer",
+            ["route"],
+            buckets=(0.05, 0.25, 1, 5, 30),
+            registry=self.registry,
+        )
+        ProcessCollector(registry=self.registry)
+        self.registry.register(_State(service, overdue_after))
+
+    def write(self, event: Event) -> None:
+        if event.kind in _WAYS and event.point is Point.OUTPUT:
+            for outcome in _OUTCOMES:
+                count = int(event.parameters.get(outcome, 0))
+                self._lines.labels(_WAYS[event.kind], outcome).inc(count)
+
+    def _counter(self, name: str, description: str, *labels: str) -> Counter:
+        return Counter(_PREFIX + name, description, labels, registry=self.registry)
+
+
+class _State(Collector):
+    """What is read at each scrape."""
+
+    def __init__(self, service: Service, overdue_after: timedelta) -> None:
+        self._service = service
+        self._overdue_after = overdue_after
+
+    def collect(self) -> Iterator[Metric]:
+        trail = self._service.trail
+        gauges = {"trail_problems": (len(trail.problems()), "Trail outputs that are failing")}
+        try:
+            gauges |= self._from_database()
+            up = 1
+        except StorageError:
+            up = 0
+        gauges["database_up"] = up, "1 if the database answers"
+        for name, (value, description) in gauges.items():
+            yield GaugeMetricFamily(_PREFIX + name, description, value)
+        yield CounterMetricFamily(
+            f"{_PREFIX}trail_dropped", "Trail records that an output left out", trail.dropped()
+        )
+
+    def _from_database(self) -> dict[str, tuple[int, str]]:
+        with self._service.database.reading() as connection:
+            tally = Standings(self._service.clock.now(), self._overdue_after).tally(connection)
+            behind = len(contracts_behind(connection))
+        return {
+            "contracts": (tally.contracts, "Contracts"),
+            "contracts_over_limit": (tally.over_limit, "Over their limit this month or the last"),
+            "contracts_overdue": (tally.overdue, "With no recent line"),
+            "contracts_behind": (behind, "With lines that are not yet in their monthly sums"),
+        }

@@ -1,0 +1,86 @@
+"""How every contract stands. It reads no lines, so it is quick with any amount of them."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from decimal import ROUND_HALF_UP, Decimal
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, Row, Subquery, case, func, select
+
+from meterd.receiver.store.schema import contracts, months, streams
+from meterd.usage.calendar import moment, month_of, seconds_of
+
+
+@dataclass(frozen=True)
+class Standing:
+    """`peak` is that of this month and the last. An expired contract is never overdue."""
+
+    contract: str
+    limit: int | None
+    expires: str | None
+    peak: Decimal | None
+    last_line: int | None
+    over_limit: bool
+    overdue: bool
+    expired: bool
+
+
+@dataclass(frozen=True)
+class Tally:
+    contracts: int
+    over_limit: int
+    overdue: int
+
+
+class Standings:
+    """Of the contracts whose id holds `search`, in any letter case."""
+
+    def __init__(self, now: float, overdue_after: timedelta, search: str = "") -> None:
+        this_month = month_of(int(now))
+        recent = [month_of(seconds_of(this_month).start - 1), this_month]
+        peak = select(func.max(months.c.peak)).where(
+            months.c.contract == contracts.c.id, months.c.month.in_(recent)
+        )
+        last = select(func.max(streams.c.last_stamp)).where(streams.c.contract == contracts.c.id)
+        query = select(
+            contracts, peak.scalar_subquery().label("peak"), last.scalar_subquery().label("last")
+        )
+        if search:
+            query = query.where(contracts.c.id.icontains(search, autoescape=True))
+        self._rows: Subquery = query.subquery()
+        row = self._rows.c
+        silent = func.coalesce(row.last, row.created) < int(now - overdue_after.total_seconds())
+        expired = _flag(row.expires < moment(int(now)).date().isoformat())
+        self._over_limit = _flag(row.peak > row.session_limit).label("over_limit")
+        self._overdue = _flag(silent & (expired == 0)).label("overdue")
+        self._all = select(self._rows, self._over_limit, self._overdue, expired.label("expired"))
+
+    def tally(self, connection: Connection) -> Tally:
+        sums = (func.coalesce(func.sum(flag), 0) for flag in (self._over_limit, self._overdue))
+        return Tally(*connection.execute(select(func.count(), *sums).select_from(self._rows)).one())
+
+    def urgent_first(self, connection: Connection, skip: int, count: int) -> list[Standing]:
+        query = self._all.order_by(self._over_limit.desc(), self._overdue.desc(), self._rows.c.id)
+        return list(map(_standing, connection.execute(query.offset(skip).limit(count))))
+
+    def of(self, connection: Connection, contract: str) -> Standing:
+        return _standing(connection.execute(self._all.where(self._rows.c.id == contract)).one())
+
+
+def _flag(condition: ColumnElement[bool]) -> ColumnElement[int]:
+    """0 where the condition is NULL, too."""
+    return case((condition, 1), else_=0)
+
+
+def _standing(row: Row[Any]) -> Standing:
+    peak = row.peak
+    return Standing(
+        contract=row.id,
+        limit=row.session_limit,
+        expires=row.expires,
+        peak=None if peak is None else Decimal(repr(peak)).quantize(Decimal("0.01"), ROUND_HALF_UP),
+        last_line=row.last,
+        over_limit=bool(row.over_limit),
+        overdue=bool(row.overdue),
+        expired=bool(row.expired),
+    )

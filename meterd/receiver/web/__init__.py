@@ -1,0 +1,1 @@
+"""What the receiver serves over HTTP: its guards, its pages, and its monitoring."""

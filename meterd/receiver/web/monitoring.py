@@ -1,0 +1,38 @@
+"""`/healthz`, `/metrics`, and the list of the trail's MSGIDs."""
+
+import asyncio
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from meterd.receiver.refusal import Refusal
+from meterd.receiver.store.contracts import find_contract
+from meterd.receiver.web.state import CALLER, METRICS, SERVICE, SETTINGS
+from meterd.trail.events import Kind
+
+routes = web.RouteTableDef()
+
+
+@routes.get("/healthz")
+async def _health(request: web.Request) -> web.Response:
+    def ask_database() -> None:
+        with request.app[SERVICE].database.reading() as connection:
+            find_contract(connection, "-")
+
+    await asyncio.to_thread(ask_database)
+    return web.Response(text="ok\n")
+
+
+@routes.get("/metrics")
+async def _metrics(request: web.Request) -> web.Response:
+    if not request[CALLER].is_in(request.app[SETTINGS].metrics_from):
+        raise Refusal(403, "this address may not read the metrics; add it to metrics_from")
+    body = await asyncio.to_thread(generate_latest, request.app[METRICS].registry)
+    return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+
+
+@routes.get("/trail/msgids")
+async def _msgids(_request: web.Request) -> web.Response:
+    return web.json_response(
+        [{"msgid": k.name, "crudType": k.crud, "description": k.description} for k in Kind]
+    )

@@ -1,0 +1,24 @@
+"""The routes of the upload protocol."""
+
+import asyncio
+from functools import partial
+
+from aiohttp import web
+
+from meterd.formats.envelope import MAX_BODY_BYTES, Call
+from meterd.receiver import calls
+from meterd.receiver.web.guards import read_body
+from meterd.receiver.web.state import CONTEXT, SERVICE, TURNS
+
+_LARGE_BYTES = 100_000
+
+
+async def _call(call: Call, request: web.Request) -> web.Response:
+    body = await read_body(request, MAX_BODY_BYTES)
+    work = partial(calls.answer, request.app[SERVICE], call, request.headers, body, request[CONTEXT])
+    large = len(body) > _LARGE_BYTES
+    answer = await (request.app[TURNS].run("batch", work) if large else asyncio.to_thread(work))
+    return web.Response(body=answer.body, headers=answer.headers)
+
+
+routes = [web.post(call.path, partial(_call, call)) for call in Call]

@@ -1,0 +1,78 @@
+"""Templates, which escape everything, and the few files that the pages load."""
+
+import hashlib
+from functools import cache
+from importlib.resources import files
+from urllib.parse import urlencode
+
+from aiohttp import web
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from meterd import __version__
+from meterd.receiver.web.state import CONTEXT, SETTINGS
+from meterd.usage.markup import stylesheet
+from meterd.usage.page import table_section
+from meterd.usage.tables import when
+
+routes = web.RouteTableDef()
+
+_HTML = {"Content-Type": "text/html; charset=utf-8"}
+_ASSETS = {"site.css": "text/css", "loader.js": "text/javascript", "icon.svg": "image/svg+xml"}
+
+
+def render(request: web.Request, template: str, status: int = 200, **values: object) -> web.Response:
+    """For a page that needs no login. See `Visit.render` for the others."""
+    common = {
+        "site_name": request.app[SETTINGS].pages.name,
+        "path": request.path,
+        "request_id": request[CONTEXT].request_id,
+        "user": None,
+    }
+    page = _templates().get_template(template).render(common | values)
+    return web.Response(status=status, body=page.encode(errors="replace"), headers=_HTML)
+
+
+def link(path: str, **query: object) -> str:
+    """Leaves out what is None or empty."""
+    given = {name: value for name, value in query.items() if value not in (None, "")}
+    return f"{path}?{urlencode(given)}" if given else path
+
+
+@routes.get("/static/{name}")
+async def _static(request: web.Request) -> web.Response:
+    if (name := request.match_info["name"]) not in _ASSETS:
+        raise web.HTTPNotFound
+    headers = {"Cache-Control": "max-age=31536000"}
+    return web.Response(text=_asset(name), content_type=_ASSETS[name], headers=headers)
+
+
+@cache
+def _asset(name: str) -> str:
+    text = files(__package__).joinpath("static", name).read_text(encoding="utf-8")
+    return f"{stylesheet()}\n{text}" if name == "site.css" else text
+
+
+@cache
+def _asset_link(name: str) -> str:
+    return link(f"/static/{name}", v=hashlib.sha256(_asset(name).encode()).hexdigest()[:12])
+
+
+@cache
+def _templates() -> Environment:
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+    environment.globals.update(
+        asset=_asset_link, link=link, table_section=table_section, version=__version__
+    )
+    environment.filters.update(
+        when=lambda stamp: when(stamp - stamp % 60),
+        number="{:,}".format,
+        sentence=lambda text: f"{text[:1].upper()}{text[1:]}.",
+    )
+    return environment

@@ -1,0 +1,45 @@
+"""What a handler finds in the application, and in its request."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+from aiohttp import web
+
+from meterd.receiver.metrics import Metrics
+from meterd.receiver.service import Service
+from meterd.receiver.web.caller import Caller
+from meterd.receiver.web.settings import WebSettings
+from meterd.trail.events import Context
+
+T = TypeVar("T")
+
+
+class Turns:
+    """Each kind of slow work queues by itself, which leaves threads free for everything else."""
+
+    _WIDTHS = (("batch", 3), ("load", 2), ("page", 4), ("export", 2), ("login", 2), ("record", 2))
+    THREADS = sum(width for _, width in _WIDTHS) + 9
+
+    def __init__(self) -> None:
+        self._queues = {kind: asyncio.Semaphore(width) for kind, width in self._WIDTHS}
+
+    async def run(self, kind: str, work: Callable[[], T]) -> T:
+        async with self._queues[kind]:
+            return await asyncio.to_thread(work)
+
+
+SERVICE = web.AppKey("service", Service)
+SETTINGS = web.AppKey("settings", WebSettings)
+METRICS = web.AppKey("metrics", Metrics)
+TURNS = web.AppKey("turns", Turns)
+
+CALLER = web.RequestKey("caller", Caller)
+CONTEXT = web.RequestKey("context", Context)
+
+
+def identify(request: web.Request, **known: str | None) -> Context:
+    """Adds to what the trail says of this request from now on, refusals included."""
+    request[CONTEXT] = replace(request[CONTEXT], **known)  # type: ignore[arg-type]
+    return request[CONTEXT]
