@@ -124,8 +124,8 @@ class Daemon:
         self._reload_error = None
         if settings != new:
             self._reload_error = (
-                "a change to source, slot, monitoring, <contract_id> or the audit folder "
-                "takes effect only at a restart"
+                "a change to source, slot, monitoring, trail, <contract_id> or the audit "
+                "folder takes effect only at a restart"
             )
             log.warning("%s", self._reload_error)
         return replace(site, settings=settings, folder=self._site.folder)

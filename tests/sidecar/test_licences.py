@@ -63,7 +63,7 @@ def test_a_licence_reads_the_same_however_it_was_saved(licensee, receiver, saved
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (lambda _: None, "no such file"),
+        (lambda _: None, "No such file"),
         (lambda _: b"\x00\xff\x01", "0.lic"),
         (lambda r: signed(r).replace(b":50,", b":500,"), "the receiver's key did not sign"),
         (lambda _: GOOD.sign(key("forger")).encode(), "the receiver's key did not sign"),

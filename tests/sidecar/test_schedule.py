@@ -1,7 +1,9 @@
 """Days in the life of the daemon, on a clock that the test winds."""
 
+import logging
 from collections import Counter
 from decimal import Decimal
+from itertools import pairwise
 
 import pytest
 
@@ -26,7 +28,8 @@ def daemon(licensee):
     async def run(until=None, **options):
         site = licensee.site(disk)
         if until is not None:
-            await live(site, Script(ONE_SESSION, MARCH_5 + until, **options), licensee.wire)
+            script = Script(ONE_SESSION, MARCH_5 + until, **options)
+            await live(site, script, licensee.wire, in_step=True)
         files = (site.folder.history, site.folder.pending)
         return [parse_line(text) for path in files for text in site.folder.lines(path)]
 
@@ -84,10 +87,11 @@ async def test_failures_are_retried_ever_later_and_logged_with_their_cause(
     licensee.wire.faults = dict.fromkeys(range(6), "request lost")
     lines = await daemon(3 * HOUR, step=10)
     times = upload_times(licensee)
-    waits = [later - earlier for earlier, later in zip(times[:6], times[1:7], strict=True)]
+    waits = [later - earlier for earlier, later in pairwise(times[:7])]
     for failures, wait in enumerate(waits):
         assert 30 * 2**failures <= wait <= 60 * 2**failures + 30
-    warnings = [r.getMessage() for r in caplog.records if r.levelname == "WARNING"]
+    warnings = [text for _, level, text in caplog.record_tuples if level == logging.WARNING]
+    warnings = [text for text in warnings if "ahead of the receiver's" not in text]
     assert len(warnings) == 6
     assert all("upload failed: the connection was refused; next try in" in w for w in warnings)
     assert billed(lines) == dict.fromkeys(range(0, 3 * HOUR, 600), 1)

@@ -40,7 +40,11 @@ EVENTS = (
     Disconnected(START + 3060, "c"),
 )
 TRUTH = dict(
-    zip(range(START, END, 600), map(Decimal, "0.5 1.8 1.3 1.0 1.4 0.1".split()), strict=True)
+    zip(
+        range(START, END, 600),
+        map(Decimal, ["0.5", "1.8", "1.3", "1.0", "1.4", "0.1"]),
+        strict=True,
+    )
 )
 # An earlier instance's lines, which give the first sync work in both directions.
 OLD = [line(counter) for counter in range(1, 5)]

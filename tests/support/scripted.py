@@ -1,6 +1,7 @@
 """A site whose broker is a script and whose clock is wound by hand. The rest is real."""
 
 import asyncio
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
@@ -25,6 +26,7 @@ class Script:
     step: float = 600
     replayable: bool = True
     cues: tuple = ()
+    between: Callable = lambda: asyncio.sleep(0)
 
     def open(self, clock, resume):
         return _Playing(self, clock, resume)
@@ -52,7 +54,7 @@ class _Playing(Source):
             self._next += len(due)
             opening, self._opening = self._opening, []
             yield [*due, *opening, Tick(clock.now())]
-            await asyncio.sleep(0)
+            await script.between()
             if self._stopped or clock.now() >= script.until:
                 return
             clock.advance(min(script.step, script.until - clock.now()))
@@ -82,20 +84,25 @@ def scripted_site(licensee, clock, receiver=None, disk=None):
     return site
 
 
-async def live(site, script, wire=None):
-    """One life of the daemon, from its start to a clean stop. Returns its `Metering`."""
+async def live(site, script, wire=None, *, in_step=False):
+    """One life of the daemon, from its start to a clean stop. Returns its `Metering`.
+
+    With `in_step`, jobs take no time. Otherwise slots are written in the middle of them.
+    """
     asyncio.get_running_loop().set_default_executor(_AtOnce())
-    site = replace(site, settings=replace(site.settings, source=script))
-    jobs, metering = Jobs(site, Trail(), wire), Metering(site, Trail())
+    jobs = Jobs(site, Trail(), wire)
+    if in_step:
+        script = replace(script, between=jobs.run_due)
+    metering = Metering(replace(site, settings=replace(site.settings, source=script)), Trail())
     jobs.prepare()
     running = asyncio.create_task(metering.run())
     try:
-        while not running.done():
+        while not (in_step or running.done()):
             await jobs.run_due()
             await asyncio.sleep(0)
+        await running
     finally:
         running.cancel()
         await asyncio.wait([running])
         running.cancelled() or running.exception()
-    await running
     return metering

@@ -134,9 +134,7 @@ def test_each_slot_is_the_time_weighted_average_of_the_sessions_that_made_a_requ
 
 
 def test_the_same_log_gives_the_same_averages(job):
-    one, other = (
-        {x.start: x.average for x in lines_of(site)[1:-1]} for site in job.sites.values()
-    )
+    one, other = ({x.start: x.average for x in lines_of(site)[1:-1]} for site in job.sites.values())
     common = one.keys() & other.keys()
     assert len(common) >= 3
     assert [one[start] for start in common] == [other[start] for start in common]

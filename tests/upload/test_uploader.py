@@ -71,7 +71,10 @@ async def test_damaged_lines_move_on_with_the_others_and_show_in_status(licensee
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"contract": "OTHER"}, 'unknown contract "OTHER"'), ({"signer": key("other")}, "unknown key")],
+    [
+        ({"contract": "OTHER"}, 'unknown contract "OTHER"'),
+        ({"signer": key("other")}, "unknown key"),
+    ],
 )
 async def test_an_unknown_contract_or_key_moves_nothing(tmp_path, receiver, clock, options, cause):
     licensee = WiredLicensee(tmp_path / "site", receiver, clock, **options)
@@ -145,7 +148,7 @@ async def test_lines_of_a_retired_key_still_upload(licensee, receiver):
 async def test_every_call_is_shown_at_debug_and_only_there(licensee, receiver, caplog, level):
     caplog.set_level(logging.DEBUG, "meterd")
     caplog.set_level(level, "meterd.external")
-    await licensee.send(LINES)
+    await licensee.send(texts([1, 2, 3], mac=licensee.site().mac))
     licensee.folder.history.unlink()
     await licensee.uploader().sync()
     assert licensee.wire.calls == [Call.UPLOAD, Call.HOLDINGS, Call.FETCH]
