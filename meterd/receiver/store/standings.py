@@ -10,6 +10,8 @@ from sqlalchemy import ColumnElement, Connection, Row, Subquery, case, func, sel
 from meterd.receiver.store.schema import contracts, months, streams
 from meterd.usage.calendar import moment, month_of, seconds_of
 
+_DAY = 86400
+
 
 @dataclass(frozen=True)
 class Standing:
@@ -41,7 +43,10 @@ class Standings:
         peak = select(func.max(months.c.peak)).where(
             months.c.contract == contracts.c.id, months.c.month.in_(recent)
         )
-        last = select(func.max(streams.c.last_stamp)).where(streams.c.contract == contracts.c.id)
+        # A server whose clock ran years ahead must not keep its contract from falling overdue.
+        last = select(func.max(streams.c.last_stamp)).where(
+            streams.c.contract == contracts.c.id, streams.c.last_stamp < int(now) + _DAY
+        )
         query = select(
             contracts, peak.scalar_subquery().label("peak"), last.scalar_subquery().label("last")
         )
@@ -57,7 +62,8 @@ class Standings:
 
     def tally(self, connection: Connection) -> Tally:
         sums = (func.coalesce(func.sum(flag), 0) for flag in (self._over_limit, self._overdue))
-        return Tally(*connection.execute(select(func.count(), *sums).select_from(self._rows)).one())
+        row = connection.execute(select(func.count(), *sums).select_from(self._rows)).one()
+        return Tally(*map(int, row))
 
     def urgent_first(self, connection: Connection, skip: int, count: int) -> list[Standing]:
         query = self._all.order_by(self._over_limit.desc(), self._overdue.desc(), self._rows.c.id)

@@ -41,7 +41,8 @@ async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
     started = time.monotonic()
     caller = request[CALLER] = caller_of(request, request.app[SETTINGS].trusted_proxies)
     path = printable(without_secret(request.path))
-    request[CONTEXT] = Context(request_ip=caller.address and str(caller.address), request_path=path)
+    address = str(caller.address) if caller.address else None
+    request[CONTEXT] = Context(request_ip=address, request_path=path)
     kind, cause = None, None
     try:
         response = await handler(request)

@@ -24,9 +24,9 @@ def render(request: web.Request, template: str, status: int = 200, **values: obj
     """For a page that needs no login. See `Visit.render` for the others."""
     common = {
         "site_name": request.app[SETTINGS].pages.name,
-        "path": request.path,
         "request_id": request[CONTEXT].request_id,
         "user": None,
+        "alarms": [],
     }
     page = _templates().get_template(template).render(common | values)
     return web.Response(status=status, body=page.encode(errors="replace"), headers=_HTML)

@@ -17,6 +17,8 @@ from meterd.receiver.web.state import CALLER, CONTEXT, SERVICE, TURNS, identify
 from meterd.trail.events import Context, Kind, Point
 
 _PAGES_PER_MINUTE = 300
+# The address, the name, and how the paths of the pages below it begin.
+_STAFF_PAGES = [("/", "Contracts", "/contract")]
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,10 @@ class Visit:
             status,
             user=self.user,
             form_token=form_token(self.request),
+            navigation=[
+                (address, name, self.request.path.startswith(section) or self.request.path == address)
+                for address, name, section in (_STAFF_PAGES if self.user.is_staff else ())
+            ],
             alarms=_alarms(self.service) if self.user.is_staff else [],
             **values,
         )
