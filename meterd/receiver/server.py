@@ -5,6 +5,7 @@ import logging
 import signal
 import ssl
 import sys
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 from aiohttp import web
@@ -18,9 +19,18 @@ from meterd.receiver.metrics import Metrics
 from meterd.receiver.relay import Relay
 from meterd.receiver.service import Service
 from meterd.receiver.settings import Settings
-from meterd.receiver.web import contracts, guards, loader, login, monitoring, protocol, rendering
+from meterd.receiver.web import (
+    contracts,
+    downloads,
+    guards,
+    loader,
+    login,
+    monitoring,
+    protocol,
+    rendering,
+)
 from meterd.receiver.web.settings import TlsSettings, WebSettings
-from meterd.receiver.web.state import METRICS, SERVICE, SETTINGS, TURNS, Turns
+from meterd.receiver.web.state import LOADS, METRICS, SERVICE, SETTINGS, TURNS, Turns
 from meterd.receiver.web.tls import renew_certificate, server_context
 from meterd.trail.events import Kind
 
@@ -36,10 +46,11 @@ def build_app(service: Service, settings: WebSettings | None = None) -> web.Appl
     app[SERVICE] = service
     app[SETTINGS] = settings or WebSettings()
     app[TURNS] = Turns()
+    app[LOADS] = Counter()
     app[METRICS] = Metrics(service, app[SETTINGS].pages.overdue_after)
     service.trail.sinks.append(app[METRICS])
     app.on_response_prepare.append(guards.add_headers)
-    for part in (protocol, monitoring, rendering, login, contracts, loader):
+    for part in (protocol, monitoring, rendering, login, contracts, downloads, loader):
         app.add_routes(part.routes)
     return app
 

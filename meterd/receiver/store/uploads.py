@@ -1,9 +1,33 @@
-"""Each upload that was answered, with its receipt."""
+"""Each upload and manual load that was answered, with its receipt."""
+
+import json
+import uuid
+from dataclasses import dataclass
 
 from sqlalchemy import Connection, insert, select
 
 from meterd.formats.envelope import Envelope
 from meterd.receiver.store.schema import uploads
+
+_BY_HAND = "loader"
+
+
+@dataclass(frozen=True)
+class Upload:
+    """`sender` is a key's fingerprint, unless the lines came `by_hand`."""
+
+    id: int
+    received: int
+    sender: str
+    address: str | None
+    new: int
+    repeated: int
+    conflicts: int
+    discarded: int
+
+    @property
+    def by_hand(self) -> bool:
+        return self.sender == _BY_HAND
 
 
 def find_receipt(connection: Connection, envelope: Envelope) -> str | None:
@@ -28,6 +52,34 @@ def add_upload(
             "receipt": receipt,
         },
     )
+
+
+def add_load(
+    connection: Connection, contract: str, receipt: str, *, address: str | None, now: int
+) -> None:
+    """A manual load has no envelope, so it gets a name that no envelope can have."""
+    connection.execute(
+        insert(uploads).values(envelope=str(uuid.uuid4()), sender=_BY_HAND, sent=now, received=now),
+        {"contract": contract, "address": address, "receipt": receipt},
+    )
+
+
+def list_uploads(connection: Connection, contract: str, skip: int, count: int) -> list[Upload]:
+    """The latest first."""
+    query = select(uploads).where(uploads.c.contract == contract).offset(skip).limit(count)
+    found = []
+    for row in connection.execute(query.order_by(uploads.c.received.desc(), uploads.c.id.desc())):
+        said = json.loads(row.receipt.rpartition("|")[0])
+        discarded = said["discarded"] if row.sender == _BY_HAND else len(said["rejected"])
+        counts = said["new"], said["repeated"], said["conflicts"], discarded
+        found.append(Upload(row.id, row.received, row.sender, row.address, *counts))
+    return found
+
+
+def receipt_of(connection: Connection, contract: str, upload: int) -> str | None:
+    query = select(uploads.c.receipt).where(uploads.c.contract == contract, uploads.c.id == upload)
+    receipt: str | None = connection.scalar(query)
+    return receipt
 
 
 def trail_anchors(connection: Connection, contract: str) -> list[tuple[str, int, str]]:

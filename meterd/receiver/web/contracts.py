@@ -1,3 +1,131 @@
+"""The list of contracts, and each contract's pages."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
 from aiohttp import web
 
-routes = web.RouteTableDef()
+from meterd.clock import format_duration
+from meterd.receiver.figures import figures_of
+from meterd.receiver.refusal import Refusal
+from meterd.receiver.store import contracts, loaders, uploads
+from meterd.receiver.store.contracts import Contract
+from meterd.receiver.store.standings import Standings
+from meterd.receiver.web.rendering import link
+from meterd.receiver.web.state import SETTINGS, identify
+from meterd.receiver.web.visits import Visit, redirect, user_page
+from meterd.text import printable
+from meterd.usage.figures import Report
+from meterd.usage.page import report_sections
+
+_ROWS_PER_PAGE = 100
+_LATEST_UPLOADS = 5
+_USUAL_MONTHS = 12
+# About a second's work. Whatever is left is added up in the background.
+_LINES_WHILE_WAITING = 100_000
+
+
+def contract_of(visit: Visit) -> Contract:
+    """The one that `?id=` names. To a licensee, another's looks the same whether or not it exists."""
+    name = visit.text("id")
+    if visit.user.contract not in (None, name):
+        raise Refusal(403, "you may see only your own contract")
+    with visit.service.database.reading() as connection:
+        contract = contracts.find_contract(connection, name)
+    if contract is None:
+        raise Refusal(404, f'there is no contract "{printable(name)}"')
+    identify(visit.request, tenant_identification=name)
+    return contract
+
+
+def _list(visit: Visit) -> web.Response:
+    if not visit.user.is_staff:
+        return redirect(link("/contract", id=visit.user.contract))
+    search, page = visit.text("search").strip(), visit.number("page", 1)
+    standings, skip = _standings(visit, search), (page - 1) * _ROWS_PER_PAGE
+    with visit.service.database.reading() as connection:
+        tally = standings.tally(connection)
+        rows = standings.urgent_first(connection, skip, _ROWS_PER_PAGE)
+    return visit.render(
+        "contracts.html",
+        tally=tally,
+        rows=rows,
+        search=search,
+        overdue_after=format_duration(
+            visit.request.app[SETTINGS].pages.overdue_after.total_seconds()
+        ),
+        previous=page > 1 and link("/", search=search, page=page - 1),
+        next=skip + len(rows) < tally.contracts and link("/", search=search, page=page + 1),
+    )
+
+
+def _contract(visit: Visit) -> web.Response:
+    contract, period, database = contract_of(visit), visit.text("period"), visit.service.database
+    figures = figures_of(database, contract, most_lines=_LINES_WHILE_WAITING)
+    months = sorted({month.month for report in figures.reports for month in report.months})
+    shown = [m for m in months if m.startswith(period)] if period else months[-_USUAL_MONTHS:]
+    with database.reading() as connection:
+        standing = _standings(visit).of(connection, contract.id)
+        latest = uploads.list_uploads(connection, contract.id, 0, _LATEST_UPLOADS + 1)
+        keys = contracts.keys_of(connection, contract.id)
+        loader_created = loaders.loader_created(connection, contract.id)
+    return visit.render(
+        "contract.html",
+        contract=contract,
+        standing=standing,
+        behind=figures.behind,
+        period=period,
+        periods=_periods(months, shown),
+        sections=[report_sections(report) for report in _narrowed(figures.reports, shown)],
+        uploads=latest[:_LATEST_UPLOADS],
+        more_uploads=len(latest) > _LATEST_UPLOADS,
+        keys=keys,
+        loader_created=loader_created,
+    )
+
+
+def _uploads(visit: Visit) -> web.Response:
+    contract, page = contract_of(visit), visit.number("page", 1)
+    skip = (page - 1) * _ROWS_PER_PAGE
+    with visit.service.database.reading() as connection:
+        rows = uploads.list_uploads(connection, contract.id, skip, _ROWS_PER_PAGE + 1)
+    path = visit.request.path
+    return visit.render(
+        "uploads.html",
+        contract=contract,
+        uploads=rows[:_ROWS_PER_PAGE],
+        previous=page > 1 and link(path, id=contract.id, page=page - 1),
+        next=len(rows) > _ROWS_PER_PAGE and link(path, id=contract.id, page=page + 1),
+    )
+
+
+def _standings(visit: Visit, search: str = "") -> Standings:
+    overdue_after = visit.request.app[SETTINGS].pages.overdue_after
+    return Standings(visit.service.clock.now(), overdue_after, search)
+
+
+def _narrowed(reports: Sequence[Report], months: Sequence[str]) -> list[Report]:
+    """Sessions come before push devices."""
+    kept = (replace(r, months=tuple(m for m in r.months if m.month in months)) for r in reports)
+    return sorted((r for r in kept if r.months), key=lambda report: report.type, reverse=True)
+
+
+def _periods(months: Sequence[str], shown: Sequence[str]) -> list[tuple[str, str]]:
+    """What can be chosen, as `?period=` and label: the latest months, a year, or one month."""
+    latest = months[-_USUAL_MONTHS:]
+    if len(months) < 2:
+        return []
+    if len(months) == len(latest):
+        return [("", "All"), *((month, month) for month in reversed(months))]
+    years = sorted({month[:4] for month in months}, reverse=True)
+    near = latest
+    if not set(shown) <= set(latest):
+        near = [month for month in months if month[:4] == shown[0][:4]]
+    return [("", f"Latest {_USUAL_MONTHS}"), *((name, name) for name in (*years, *reversed(near)))]
+
+
+routes = [
+    web.get("/", user_page(_list)),
+    web.get("/contract", user_page(_contract)),
+    web.get("/contract/uploads", user_page(_uploads)),
+]

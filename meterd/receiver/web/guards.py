@@ -14,7 +14,7 @@ from meterd.errors import StorageError
 from meterd.receiver.refusal import Refusal
 from meterd.receiver.store.loaders import without_secret
 from meterd.receiver.web.caller import caller_of
-from meterd.receiver.web.rendering import render
+from meterd.receiver.web.rendering import render, wants_page
 from meterd.receiver.web.state import CALLER, CONTEXT, METRICS, SERVICE, SETTINGS, TURNS
 from meterd.text import printable
 from meterd.trail.events import Context, Kind, Point
@@ -118,6 +118,6 @@ def _without_request(record: logging.LogRecord) -> bool:
 
 
 def _failure(request: web.Request, status: int, message: str) -> web.Response:
-    if "text/html" not in request.headers.get("Accept", ""):
+    if not wants_page(request):
         return web.Response(status=status, text=f"{message}\n")
     return render(request, "failure.html", status, title=HTTPStatus(status).phrase, message=message)

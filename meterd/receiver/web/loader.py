@@ -1,3 +1,159 @@
+"""The Audit Log Loader. The secret in its address is all the proof that it asks for."""
+
+import asyncio
+import contextlib
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
 from aiohttp import web
 
+from meterd.clock import format_duration
+from meterd.errors import StorageError
+from meterd.receiver.loading import Load, load_files
+from meterd.receiver.mail import MailError, MailRefused, mail_result
+from meterd.receiver.refusal import Refusal
+from meterd.receiver.store import loaders
+from meterd.receiver.store.attempts import take_attempt
+from meterd.receiver.web.rendering import render, wants_page
+from meterd.receiver.web.sent import MOST_FILES, receive_form, size_text
+from meterd.receiver.web.state import CONTEXT, LOADS, METRICS, SERVICE, SETTINGS, TURNS, identify
+from meterd.trail.events import Kind, Point
+from meterd.usage.tables import discard_table, file_table
+
+log = logging.getLogger(__name__)
 routes = web.RouteTableDef()
+
+_LOADS_AT_ONCE = 3
+
+
+@dataclass(frozen=True)
+class _Mailing:
+    recipient: str
+    problem: str | None = None
+
+
+@routes.get(loaders.PATH + "{secret}")
+async def _show(request: web.Request) -> web.Response:
+    return _page(request, await _contract(request))
+
+
+@routes.post(loaders.PATH + "{secret}")
+async def _submit(request: web.Request) -> web.Response:
+    contract, app = await _contract(request), request.app
+    await _check_rate(request, contract)
+    with _counted(app[LOADS], contract), contextlib.ExitStack() as stack:
+        sent = await receive_form(request, app[SETTINGS].loader.max_size, stack)
+        if not sent.files:
+            problem = "no file was sent; choose at least one"
+            if not wants_page(request):
+                raise Refusal(400, problem)
+            return _page(request, contract, 400, problem=problem)
+        work = partial(load_files, app[SERVICE], contract, sent.files, request[CONTEXT])
+        load = await app[TURNS].run("load", work)
+    mailing = await _mail(request, load, sent.email) if sent.email else None
+    if not wants_page(request):
+        return web.json_response(_as_json(load, mailing))
+    files = file_table(load.account)
+    return render(
+        request,
+        "loaded.html",
+        load=load,
+        total=load.account.total,
+        mailing=mailing,
+        files=replace(files, headings=["File", "New", *files.headings[2:]]),
+        discards=discard_table(load.account),
+    )
+
+
+async def _contract(request: web.Request) -> str:
+    def find() -> str | None:
+        with request.app[SERVICE].database.reading() as connection:
+            return loaders.contract_of_loader(connection, request.match_info["secret"])
+
+    if (contract := await request.app[TURNS].run("page", find)) is None:
+        raise Refusal(404, "this address is wrong, or was revoked; ask the vendor for a new one")
+    identify(request, tenant_identification=contract)
+    return contract
+
+
+async def _check_rate(request: web.Request, contract: str) -> None:
+    service = request.app[SERVICE]
+    limits = {f"load {contract}": request.app[SETTINGS].loader.loads_per_hour}
+    now = service.clock.now()
+    if wait := await asyncio.to_thread(
+        take_attempt, service.database, limits, window=3600, now=now
+    ):
+        raise Refusal(
+            429, f"too many loads; try again in {format_duration(wait)}", retry_after=wait
+        )
+
+
+@contextlib.contextmanager
+def _counted(under_way: Counter[str], contract: str) -> Iterator[None]:
+    """Bounds the temporary files that one contract can have."""
+    if under_way[contract] >= _LOADS_AT_ONCE:
+        raise Refusal(429, "other loads of this contract are under way; wait", retry_after=60)
+    under_way[contract] += 1
+    try:
+        yield
+    finally:
+        under_way -= Counter([contract])
+
+
+def _page(
+    request: web.Request, contract: str, status: int = 200, problem: str | None = None
+) -> web.Response:
+    settings = request.app[SETTINGS]
+    return render(
+        request,
+        "loader.html",
+        status,
+        contract=contract,
+        problem=problem,
+        can_mail=settings.mail is not None,
+        most_bytes=settings.loader.max_size,
+        most_size=size_text(settings.loader.max_size),
+        most_files=MOST_FILES,
+    )
+
+
+async def _mail(request: web.Request, load: Load, recipient: str) -> _Mailing:
+    """The lines are stored by now, so no failure here may hide the result."""
+    service, settings = request.app[SERVICE], request.app[SETTINGS]
+    outcome, problem = "sent", None
+    try:
+        if settings.mail is None:
+            raise MailRefused("this receiver sends no mail")
+        await mail_result(service, settings.mail, settings.pages.name, load, recipient)
+    except MailRefused as refusal:
+        outcome, problem = "refused", str(refusal)
+    except (MailError, StorageError) as error:
+        log.error("%s", error)
+        outcome, problem = "failed", "sending failed"
+        record = partial(service.trail.record, Kind.TECHNICAL_ERROR, Point.EXCEPTION)
+        await request.app[TURNS].run("record", partial(record, request[CONTEXT], error=error))
+    request.app[METRICS].mails.labels(outcome).inc()
+    return _Mailing(recipient, problem)
+
+
+def _as_json(load: Load, mailing: _Mailing | None) -> dict[str, object]:
+    account, total = load.account, load.account.total
+    return {
+        "contract": load.contract,
+        "new": total.valid,
+        "repeated": total.duplicate,
+        "conflicts": load.conflicts,
+        "discarded": total.invalid,
+        "files": [
+            {"file": name, "new": one.valid, "repeated": one.duplicate, "discarded": one.invalid}
+            for name, one in account.files.items()
+        ],
+        "discards": [run._asdict() for run in account.discards],
+        "unlisted": account.unlisted,
+        "unreadable": [file._asdict() for file in account.unreadable],
+        "mail": mailing and (mailing.problem or "sent"),
+        "receipt": load.receipt,
+    }

@@ -20,7 +20,9 @@ _HTML = {"Content-Type": "text/html; charset=utf-8"}
 _ASSETS = {"site.css": "text/css", "loader.js": "text/javascript", "icon.svg": "image/svg+xml"}
 
 
-def render(request: web.Request, template: str, status: int = 200, **values: object) -> web.Response:
+def render(
+    request: web.Request, template: str, status: int = 200, **values: object
+) -> web.Response:
     """For a page that needs no login. See `Visit.render` for the others."""
     common = {
         "site_name": request.app[SETTINGS].pages.name,
@@ -30,6 +32,11 @@ def render(request: web.Request, template: str, status: int = 200, **values: obj
     }
     page = _templates().get_template(template).render(common | values)
     return web.Response(status=status, body=page.encode(errors="replace"), headers=_HTML)
+
+
+def wants_page(request: web.Request) -> bool:
+    """True for a browser. A script gets plain text, or JSON."""
+    return "text/html" in request.headers.get("Accept", "")
 
 
 def link(path: str, **query: object) -> str:

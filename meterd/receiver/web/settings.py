@@ -49,6 +49,10 @@ class MailSettings:
     ca_file: Path | None = None
     per_day: int = 500
 
+    @property
+    def domain(self) -> str:
+        return self.sender.partition("@")[2]
+
 
 @dataclass(frozen=True)
 class WebSettings:

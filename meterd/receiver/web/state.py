@@ -1,6 +1,7 @@
 """What a handler finds in the application, and in its request."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
@@ -33,6 +34,8 @@ class Turns:
 SERVICE = web.AppKey("service", Service)
 SETTINGS = web.AppKey("settings", WebSettings)
 METRICS = web.AppKey("metrics", Metrics)
+LOADS = web.AppKey("loads", Counter[str])
+"""How many manual loads each contract has under way."""
 TURNS = web.AppKey("turns", Turns)
 
 CALLER = web.RequestKey("caller", Caller)

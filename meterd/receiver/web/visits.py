@@ -12,7 +12,7 @@ from meterd.receiver.refusal import Refusal
 from meterd.receiver.service import Service
 from meterd.receiver.store.attempts import take_attempt
 from meterd.receiver.store.users import Login, User, find_login
-from meterd.receiver.web.rendering import link, render
+from meterd.receiver.web.rendering import link, render, wants_page
 from meterd.receiver.web.state import CALLER, CONTEXT, SERVICE, TURNS, identify
 from meterd.trail.events import Context, Kind, Point
 
@@ -51,7 +51,11 @@ class Visit:
             user=self.user,
             form_token=form_token(self.request),
             navigation=[
-                (address, name, self.request.path.startswith(section) or self.request.path == address)
+                (
+                    address,
+                    name,
+                    self.request.path.startswith(section) or self.request.path == address,
+                )
                 for address, name, section in (_STAFF_PAGES if self.user.is_staff else ())
             ],
             alarms=_alarms(self.service) if self.user.is_staff else [],
@@ -119,7 +123,7 @@ def redirect(path: str) -> web.Response:
 def _visit(request: web.Request, view: View) -> web.Response:
     service = request.app[SERVICE]
     if (login := current_login(request)) is None:
-        if "text/html" not in request.headers.get("Accept", ""):
+        if not wants_page(request):
             raise Refusal(401, "log in at /login first")
         service.trail.record(Kind.NOT_AUTHENTICATED, Point.EXCEPTION, request[CONTEXT])
         return redirect(link("/login", next=request.raw_path.removeprefix("/")))

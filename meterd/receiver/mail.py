@@ -1,0 +1,106 @@
+"""Mails the result of a manual load.
+
+Anybody with a loader's address chooses the recipient. So a mail holds none of their text, not even
+a file's name; it needs a line that the contract's key signed; and there are only a few each day.
+"""
+
+import asyncio
+from email.message import EmailMessage
+from email.utils import formataddr, formatdate, make_msgid
+
+import aiosmtplib
+
+from meterd.errors import ConfigError, MeterdError
+from meterd.receiver.loading import Load
+from meterd.receiver.service import Service
+from meterd.receiver.store.attempts import take_attempt
+from meterd.receiver.store.users import digest_of
+from meterd.receiver.web.settings import MailSettings, is_mail_address
+from meterd.text import printable
+from meterd.tls import client_context
+from meterd.usage.tables import when
+
+_DAY = 86400
+_PER_RECIPIENT = 5
+_PER_CONTRACT = 20
+_PATIENCE_SECONDS = 30
+
+
+class MailRefused(MeterdError):
+    """The result may not be mailed. The message is for whoever asked."""
+
+
+class MailError(MeterdError):
+    """The mail server failed. The message is for the vendor."""
+
+
+async def mail_result(
+    service: Service, settings: MailSettings, site_name: str, load: Load, recipient: str
+) -> None:
+    if not is_mail_address(recipient):
+        raise MailRefused("that is not one plain address, like name@example.com")
+    if not (load.account.total.valid or load.account.total.duplicate):
+        raise MailRefused("the files held no valid line")
+    # The contract's own limit comes first, so that it cannot use up those that all share.
+    limits = {
+        f"mail contract {load.contract}": _PER_CONTRACT,
+        f"mail recipient {digest_of(_mailbox(recipient))}": _PER_RECIPIENT,
+        "mail": settings.per_day,
+    }
+    now = service.clock.now()
+    if await asyncio.to_thread(take_attempt, service.database, limits, window=_DAY, now=now):
+        raise MailRefused("too many results have been mailed today")
+    await _send(settings, _message(settings, site_name, load, recipient))
+
+
+def _mailbox(address: str) -> str:
+    """Many hosts deliver `a.b+x@` to `ab@`."""
+    local, _, domain = address.lower().partition("@")
+    return f"{local.partition('+')[0].replace('.', '')}@{domain}"
+
+
+def _message(settings: MailSettings, site_name: str, load: Load, recipient: str) -> EmailMessage:
+    total = load.account.total
+    rows = [
+        f"Audit logs for contract {load.contract} were loaded at {when(load.time)} UTC.",
+        "",
+        f"New lines: {total.valid:,}",
+        f"Repeated lines: {total.duplicate:,}",
+        f"Conflicts: {load.conflicts:,}",
+        f"Discarded lines: {total.invalid:,}",
+        *(f"  {reason}: {count:,}" for reason, count in total.discarded.most_common()),
+        f"Files that could not be read in full: {len(load.account.unreadable):,}",
+        "",
+        "Keep the signed receipt, which is attached. If you loaded nothing, ignore this message.",
+    ]
+    message = EmailMessage()
+    message["From"] = formataddr((site_name, settings.sender))
+    message["To"] = recipient
+    # A contract's id may look like an encoded word, which a header would decode.
+    message["Subject"] = f"Audit logs loaded for {load.contract}".replace("=?", "= ?")
+    message["Date"] = formatdate(load.time, usegmt=True)
+    message["Message-ID"] = make_msgid(domain=settings.domain)
+    message["Auto-Submitted"] = "auto-generated"
+    message.set_content("\n".join(rows), cte="quoted-printable")
+    message.add_attachment(f"{load.receipt}\n".encode(), "text", "plain", filename="receipt.txt")
+    return message
+
+
+async def _send(settings: MailSettings, message: EmailMessage) -> None:
+    try:
+        context = await asyncio.to_thread(client_context, settings.ca_file, with_system=True)
+        async with asyncio.timeout(_PATIENCE_SECONDS):
+            await aiosmtplib.send(
+                message,
+                hostname=settings.host,
+                port=settings.port,
+                local_hostname=settings.domain,
+                username=settings.user,
+                password=settings.password.value if settings.password else None,
+                use_tls=settings.security == "tls",
+                start_tls=settings.security == "starttls",
+                tls_context=context,
+            )
+    except (aiosmtplib.SMTPException, ConfigError, OSError, ValueError) as error:
+        cause = printable(str(error)) or f"no answer in {_PATIENCE_SECONDS} seconds"
+        raise MailError(f"cannot mail through {settings.host}:{settings.port}: {cause}") from None
