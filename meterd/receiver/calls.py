@@ -18,10 +18,11 @@ from meterd.formats.messages import (
 from meterd.formats.rangeset import RangeSet
 from meterd.formats.receipt import Receipt, Rejection, batch_digest
 from meterd.receiver.enrolment import validate
+from meterd.receiver.ledger import own
 from meterd.receiver.refusal import Refusal
 from meterd.receiver.service import Service
 from meterd.receiver.store import contracts, lines, uploads
-from meterd.trail.events import Context, Kind
+from meterd.trail.events import Context, Event, Kind, Point, as_text
 
 log = logging.getLogger(__name__)
 
@@ -84,9 +85,8 @@ def _upload(
     if plaintext.count(b"\n") > MAX_UPLOAD_LINES:
         raise Refusal(413, f"a batch may hold {MAX_UPLOAD_LINES} lines at most")
     texts, batch = split_lines(plaintext), batch_digest(plaintext)
-    with service.trail.action(
-        Kind.UPLOAD, context, lines=len(texts), batch=batch, trail=envelope.trail
-    ) as outputs:
+    inputs = {"lines": len(texts), "batch": batch, "trail": envelope.trail}
+    with service.trail.action(Kind.UPLOAD, context, **inputs) as outputs:
         with service.database.reading() as connection:
             keys = {contract: contracts.keys_of(connection, contract) for contract in allowed}
         verdicts = service.checker.check(texts, keys)
@@ -103,6 +103,10 @@ def _upload(
             stored = lines.add_lines(connection, (v for v in verdicts if not isinstance(v, Reason)))
             now = service.clock.now()
             counts = {"new": stored.new, "repeated": stored.repeated, "conflicts": stored.conflicts}
+            outputs.update(counts, rejected=len(rejected))
+            # In this transaction, so that no receipt names an entry that was never committed.
+            event = Event(now, Kind.UPLOAD, Point.OUTPUT, context, as_text(inputs | outputs))
+            entry = own.enter(service, connection, event)
             receipt = Receipt(
                 contract=envelope.contract,
                 envelope=envelope.id,
@@ -112,10 +116,12 @@ def _upload(
                 repeated=stored.repeated,
                 conflicts=stored.conflicts,
                 rejected=rejected,
+                ledger_entry=entry.id,
+                ledger_hash=entry.hash,
             )
             signed = receipt.sign(service.identity.signing)
             uploads.add_upload(connection, envelope, signed, address=context.request_ip, now=now)
-        outputs.update(counts, rejected=len(rejected))
+        outputs.update({own.ENTERED: entry.id, "ledger_hash": entry.hash})
     log.log(
         logging.WARNING if rejected or stored.conflicts else logging.INFO,
         "%s: upload of %d lines: %d new, %d repeated, %d conflicts, %d rejected",
