@@ -13,6 +13,14 @@ from meterd.receiver.ledger.entry import Draft
 
 DETAILS, NAME, OTHER = "", "¤", "¶"
 LONGEST = 200
+# Besides the additional parameters: each field's name in a query, and in a `Draft`.
+TAGGED = {
+    "entryType": "entry_type",
+    "ipAddress": "address",
+    "signatureCheck": "signature_check",
+    "loginChallengeCheck": "challenge_check",
+}
+ROLES = "actorRoles"
 
 _TAG, _BREAK = "§", "¦"
 # Chinese and Japanese have no spaces, so each character is a word, and a word is a phrase.
@@ -29,11 +37,8 @@ def tokens_of(draft: Draft) -> str:
         if text:
             found += [_BREAK, *words(text, OTHER)]
     tags = [
-        ("entryType", draft.entry_type),
-        ("ipAddress", draft.address),
-        ("signatureCheck", draft.signature_check),
-        ("loginChallengeCheck", draft.challenge_check),
-        *(("actorRoles", role) for role in draft.roles),
+        *((name, getattr(draft, field)) for name, field in TAGGED.items()),
+        *((ROLES, role) for role in draft.roles),
         *((f".{name}", value) for name, value in draft.parameters.items()),
     ]
     found += [tag(name, value) for name, value in tags if value]

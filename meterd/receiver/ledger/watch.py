@@ -61,7 +61,7 @@ class Watch(Collector):
         """Each is one line."""
         found = [
             f'the ledger of "{printable(report.name)}" was tampered with: '
-            f"{printable(str(report.faults[0]))}; for every fault, run: meterd receiver verify-ledger"
+            f"{printable(str(report.faults[0]))}; see: meterd receiver verify-ledger"
             for report in self.reports
             if report.faults
         ]
