@@ -29,6 +29,7 @@ from meterd.trail.events import Kind
 
 MOST_BODY_BYTES = 4 << 20
 _PAGE_SIZE, _LARGEST_PAGE = 20, 1000
+_WITH_RECEIPT = (Kind.UPLOAD.name, Kind.MANUAL_LOAD.name)
 _FAILURES = {None: None, Cause.MISSING: "MISSING_PREVIOUS_ENTRY"}
 _LOGGING = {
     "simple": drafts.action,
@@ -82,7 +83,7 @@ async def _verify_receipt(request: web.Request) -> web.Response:
 
     def work() -> object:
         entry, cause = look_up(service, OWN_CHAIN, digest)
-        if entry and not cause and entry.draft.action != Kind.UPLOAD.name:
+        if entry and not cause and entry.draft.action not in _WITH_RECEIPT:
             entry = None
         statement = None
         if entry and not cause:  # Over plain HTTP, anybody could have answered.
