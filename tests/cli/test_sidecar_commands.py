@@ -1,0 +1,154 @@
+import stat
+import subprocess
+import sys
+import zipfile
+
+import click
+import pytest
+
+import meterd
+from meterd import extras
+from meterd.cli.main import meterd as top
+from meterd.sidecar.site import Site
+from tests.support.commands import command_fixture  # noqa: F401
+from tests.support.lines import texts
+from tests.support.parties import Licensee
+from tests.support.programs import which
+
+
+@pytest.fixture
+def site(tmp_path):
+    return Licensee(None, tmp_path / "site")
+
+
+def paths(command, *path):
+    yield path
+    if isinstance(command, click.Group):
+        context = click.Context(command)
+        for name in command.list_commands(context):
+            yield from paths(command.get_command(context, name), *path, name)
+
+
+def test_version(command):
+    assert command("--version").out == f"meterd {meterd.__version__}\n"
+
+
+def test_every_command_describes_itself(command):
+    for path in paths(top):
+        usage, description = command(*path, "--help").out.split("\n\n")[:2]
+        assert usage.startswith(" ".join(["Usage: meterd", *path]))
+        assert description.strip().endswith("."), path
+
+
+def test_init_writes_the_defaults_and_keeps_secrets_private(command, tmp_path):
+    command("init", tmp_path, "--contract", "A&B <2026>")
+    site = Site.load(tmp_path / "conf")
+    assert (site.contract, site.settings.edition.validation) == ("A&B <2026>", "FILE")
+    assert (site.settings.slot, site.settings.upload.every.days) == (600, 7)
+    assert site.should_upload
+    modes = {path.name: stat.S_IMODE(path.stat().st_mode) for path in tmp_path.glob("conf/*")}
+    assert (modes["signing_key.pem"], modes["trail_key.hex"]) == (0o600, 0o600)
+    assert not modes["edition.xml"] & 0o007
+    public = [which("openssl"), "pkey", "-pubout", "-in", tmp_path / "conf/signing_key.pem"]
+    assert subprocess.check_output(public) == site.folder.public_key.read_bytes()
+
+
+def test_init_again_overwrites_nothing(command, tmp_path):
+    command("init", tmp_path, "--contract", "FIRST")
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+    said = command("init", tmp_path, "--contract", "SECOND", "--crypto", "modern").err
+    assert "Kept as it was" in said
+    assert {path: path.read_bytes() for path in before} == before
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--contract", "A|B"], "--contract must be"),
+        (["--slot", "7m"], "divide an hour"),
+        (["--every", "weekly"], "weekly"),
+        (["--receiver-url", "http://vendor.test/"], "needs --receiver-key"),
+        (["--receiver-key", "nowhere.txt"], "nowhere.txt"),
+        (["--mqtt-url", "localhost"], "mqtt"),
+    ],
+)
+def test_init_with_a_bad_option_writes_nothing(command, tmp_path, options, cause):
+    assert cause in command("init", tmp_path, "--contract", "A", *options, expect=2).err
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("name", ["check", "status", "upload", "sync", "rotate-key"])
+def test_bad_configuration_gets_one_line_with_file_place_and_mend(command, site, name):
+    site.edition(
+        proxy="\n<http_proxy><proxy_host>h</proxy_host><proxy_port>80a</proxy_port></http_proxy>"
+    )
+    assert command(name, "--conf", site.conf, expect=2) == (
+        "",
+        f'meterd: {site.conf}/edition.xml:2: <proxy_port> is "80a"; '
+        "expected a number from 1 to 65535\n",
+    )
+
+
+def test_the_daemon_refuses_bad_configuration_in_the_same_way(site):
+    (site.conf / "meterd.yaml").write_text("source: {type: mosquitto-log, path: x}\nslto: 5m\n")
+    (said,) = site.run("run", expect=2).stderr.splitlines()
+    assert f"{site.conf}/meterd.yaml:2:" in said
+    assert "slot" in said
+
+
+def test_conf_defaults_to_the_variable_and_then_to_the_local_folder(command, site, monkeypatch):
+    site.add_pending(lines := texts([1, 2]))
+    monkeypatch.chdir(site.home)
+    monkeypatch.delenv("METERD_CONF", raising=False)
+    assert command("upload", "--dry-run").out.splitlines() == lines == site.pending()
+    monkeypatch.setenv("METERD_CONF", "elsewhere")
+    assert "elsewhere: no such folder" in command("upload", "--dry-run", expect=2).err
+
+
+def test_export_holds_every_line_moves_none_and_overwrites_only_a_zip(command, site, tmp_path):
+    site.folder.history.write_text("\n".join(texts([1, 2])))
+    site.add_pending(texts([3]))
+    command("export", tmp_path / "out.zip", "--conf", site.conf)
+    with zipfile.ZipFile(tmp_path / "out.zip") as archive:
+        members = {name: archive.read(name).decode().splitlines() for name in archive.namelist()}
+    assert members == {"audit_log.history.txt": texts([1, 2]), "audit_log.txt": texts([3])}
+    assert "not a zip" in command("export", site.folder.pending, "--conf", site.conf, expect=2).err
+    assert site.pending() == texts([3])
+
+
+def test_after_rotate_key_old_and_new_lines_verify_with_one_file(command, site):
+    old = Site.load(site.conf).keys.signing
+    command("rotate-key", "--conf", site.conf)
+    new = Site.load(site.conf).keys.signing
+    assert new.public != old.public
+    site.add_pending(texts([1], signer=old) + texts([2], signer=new))
+    said = command("verify", "--json", "--key", site.folder.public_key, site.folder.pending).out
+    assert '"valid": 2' in said
+
+
+def test_decrypt_reads_what_openssl_encrypted_and_names_a_wrong_key(command, tmp_path):
+    key, iv, body = bytes(range(24)).hex(), "00112233aabbccdd", tmp_path / "body"
+    encrypt = [which("openssl"), "enc", "-des-ede3-cbc", "-K", key, "-iv", iv, "-out", body]
+    subprocess.run(encrypt, input=b"a line\n", check=True)
+    assert command("decrypt", "--key", key, "--iv", iv, body).out == "a line\n"
+    wrong = command("decrypt", "--key", key[::-1], "--iv", iv, body, expect=1)
+    assert "the key or IV is not this body's" in wrong.err
+    assert "hex digits" in command("decrypt", "--key", "00", "--iv", iv, body, expect=2).err
+
+
+@pytest.mark.parametrize("args", [["demo"], ["receiver", "init", "x"]])
+def test_a_missing_extra_is_one_line_with_the_install_command(command, monkeypatch, args):
+    monkeypatch.setattr(extras, "find_spec", lambda _name: None)
+    (said,) = command(*args, expect=2).err.splitlines()
+    assert f'pip install ".[{args[0]}]"' in said
+
+
+def test_the_sidecar_imports_only_what_its_configuration_uses(site):
+    script = (
+        "import pathlib, sys, meterd.cli.main, meterd.cli.run, meterd.sidecar.daemon as daemon;"
+        "daemon.Site.load(pathlib.Path(sys.argv[1])); print(*sys.modules)"
+    )
+    loaded = set(subprocess.check_output([sys.executable, "-c", script, site.conf]).split())
+    assert b"meterd.sources.mosquitto" in loaded
+    unused = b"aiomqtt jinja2 meterd.receiver pacparser prometheus_client rich spnego sqlalchemy"
+    assert loaded.isdisjoint(unused.split())

@@ -1,0 +1,30 @@
+"""Runs the `meterd` command in this process, which is far quicker than starting one."""
+
+import logging
+import os
+import sys
+
+import pytest
+
+from meterd.cli.main import main
+
+
+@pytest.fixture(name="command")
+def command_fixture(monkeypatch, capfd):
+    """Returns the captured `out` and `err`, having checked the exit code."""
+
+    def run(*args, expect=0):
+        monkeypatch.setattr(sys, "argv", ["meterd", *map(str, args)])
+        capfd.readouterr()
+        with pytest.raises(SystemExit) as ending:
+            main()
+        captured = capfd.readouterr()
+        assert ending.value.code == expect, captured
+        return captured
+
+    umask, handlers = os.umask(0o022), logging.root.handlers[:]
+    yield run
+    os.umask(umask)
+    logging.root.handlers[:] = handlers
+    for name in ("meterd", "meterd.external"):
+        logging.getLogger(name).setLevel(logging.NOTSET)
