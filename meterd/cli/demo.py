@@ -15,10 +15,12 @@ from meterd.extras import require_extra
 @click.option(
     "--dir", "home", type=PATH, metavar="DIR", help="Where to work.  [default: a temporary folder]"
 )
-def demo(home: Path | None) -> None:
+@click.option("--serve", is_flag=True, help="Stay up afterwards, to be browsed, until Ctrl-C.")
+def demo(home: Path | None, serve: bool) -> None:
     """Run a broker, clients, the sidecar and the receiver on loopback, and check the result."""
     require_extra("demo", "meterd demo")
     from meterd.demo.tour import Tour
 
     logging.basicConfig(level=logging.ERROR)
-    asyncio.run(Tour((home or Path(tempfile.mkdtemp(prefix="meterd-demo-"))).absolute()).run())
+    tour = Tour((home or Path(tempfile.mkdtemp(prefix="meterd-demo-"))).absolute())
+    asyncio.run(tour.run(serve=serve))

@@ -2,10 +2,14 @@
 
 import asyncio
 import contextlib
+import csv
 import re
+import secrets
 import shutil
+import signal
 import time
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from rich.console import Console
 
@@ -32,7 +36,7 @@ class Tour:
         self._steps = 0
         self._broker, self._receiver, self._tap = free_port(), free_port(), free_port()
 
-    async def run(self) -> None:
+    async def run(self, *, serve: bool = False) -> None:
         self._clear_stage()
         await self._set_up()
         receiver = f"127.0.0.1:{self._receiver}"
@@ -58,6 +62,8 @@ class Tour:
                 await self._meter(clients)
                 await self._inspect_upload()
             await self._compare()
+            if serve:
+                await self._serve(f"http://{receiver}")
 
     def _clear_stage(self) -> None:
         home = self._home
@@ -160,10 +166,34 @@ class Tour:
         if stored.splitlines() != history or self._lines() != history:
             raise MeterdError("the vendor's lines are not those of the history file")
         self._say((await self._meterd(f"verify --key {_PUBLIC_KEY} {_HISTORY}")).strip())
+        theirs = await self._meterd(f"receiver figures --conf vendor --csv {_CONTRACT}")
+        ours = await self._meterd(f"report --key {_PUBLIC_KEY} --limit {_LIMIT} --csv {_HISTORY}")
+        if theirs != ours:
+            raise MeterdError("the vendor's figures are not the licensee's")
+        for row in csv.DictReader(ours.splitlines()):
+            self._say(f"Both say: in {row['month']}, peak {row['peak']} and mean {row['mean']}")
         await self._meterd(
             f"report --key {_PUBLIC_KEY} --limit {_LIMIT} --html report.html {_HISTORY}"
         )
         self._console.print(f"\nAll is right. Open {self._home}/report.html", style="bold green")
+
+    async def _serve(self, url: str) -> None:
+        self._heading("The vendor's pages stay up")
+        password, file = secrets.token_urlsafe(12), self._home / "vendor/password.txt"
+        file.write_text(password)
+        await self._meterd(
+            "receiver add-user --conf vendor demo --staff --password-file vendor/password.txt"
+        )
+        file.unlink()
+        loader = await self._meterd(f"receiver add-loader --conf vendor {_CONTRACT}")
+        stop = asyncio.Event()
+        for signum in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(signum, stop.set)
+        self._say(f"Contracts: {url}/  (name: demo, password: {password})", "bold")
+        self._say(f"Loader:    {url}{urlsplit(loader.strip()).path}", "bold")
+        self._say(f"Try it on  {self._home / _HISTORY}")
+        self._say("Press Ctrl-C to stop.")
+        await stop.wait()
 
     def _lines(self) -> list[str]:
         pending = list(self._folder.lines(self._folder.pending))

@@ -1,5 +1,6 @@
 """receiver.yaml."""
 
+import socket
 from dataclasses import dataclass, field
 from datetime import timedelta
 from pathlib import Path
@@ -34,6 +35,14 @@ class Settings:
     web: WebSettings = field(metadata={"key": ""})  # Its keys stand at the top of the file.
     logging: LogSettings
     trail: TrailSettings
+
+    @property
+    def url(self) -> str:
+        """Where people reach the pages, without a slash at the end."""
+        host, port = self.listen
+        host = socket.gethostname() if host in ("0.0.0.0", "::") else host
+        own = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        return self.web.public_url or f"{'https' if self.web.tls else 'http'}://{own}"
 
 
 def read_settings(folder: Path) -> Settings:

@@ -12,10 +12,19 @@ _COMMANDS = {
     "set-contract": "receiver.contracts:set_contract",
     "contracts": "receiver.contracts:list_contracts",
     "issue-licence": "receiver.contracts:issue_licence",
-    "export": "receiver.contracts:export",
+    "export": "receiver.exports:export",
+    "figures": "receiver.exports:figures",
+    "anchors": "receiver.exports:anchors",
     "add-key": "receiver.keys:add_key",
     "revoke-key": "receiver.keys:revoke_key",
     "keys": "receiver.keys:list_keys",
+    "add-loader": "receiver.loaders:add_loader",
+    "revoke-loader": "receiver.loaders:revoke_loader",
+    "add-user": "receiver.users:add_user",
+    "set-user": "receiver.users:set_user",
+    "remove-user": "receiver.users:remove_user",
+    "users": "receiver.users:list_users",
+    "copy-database": "receiver.service:copy_database",
 }
 
 

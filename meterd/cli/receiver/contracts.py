@@ -1,7 +1,6 @@
-"""Commands that create, change, list and export contracts, and issue their licences."""
+"""Commands that create, change and list contracts, and issue their licences."""
 
 import json
-import sys
 from datetime import date
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from meterd.formats.licence import Licence, normal_mac
 from meterd.formats.messages import password_digest
 from meterd.keyfiles import read_public_keys
 from meterd.receiver.passwords import hash_password
-from meterd.receiver.store import contracts, lines
+from meterd.receiver.store import contracts
 from meterd.secret import read_secret_file
 from meterd.trail.events import Kind, local_user
 
@@ -184,17 +183,3 @@ def issue_licence(
     else:
         with storage_errors(f"write {out}"):
             Disk().replace(out, text.encode(), PUBLIC)
-
-
-@click.command()
-@conf_option
-@click.argument("contract", metavar="ID")
-def export(conf: Path, contract: str) -> None:
-    """Print a contract's stored lines, as they were signed."""
-    with (
-        opened(conf) as service,
-        service.trail.action(Kind.EXPORT, local_user(contract)),
-        service.database.reading() as connection,
-    ):
-        contracts.require_contract(connection, contract)
-        sys.stdout.writelines(f"{text}\n" for text in lines.all_lines(connection, contract))

@@ -1,6 +1,7 @@
-"""`meterd receiver init`, `run` and `sync`."""
+"""`meterd receiver init`, `run`, `sync` and `copy-database`."""
 
 import asyncio
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +13,9 @@ from meterd.errors import ConfigError
 from meterd.receiver.folder import initialise, open_service
 from meterd.receiver.identity import PUBLIC_KEY_FILE
 from meterd.receiver.settings import SETTINGS_FILE, read_settings
+from meterd.receiver.store import copying
+from meterd.receiver.store.database import Database
+from meterd.trail.events import Kind, Point, local_user
 from meterd.trail.settings import KEY_FILE
 from meterd.yamlfile import parse_address
 
@@ -62,3 +66,29 @@ def sync(conf: Path) -> None:
         click.echo(f"{contract}: {result}")
     if any(result.rejected for result in results.values()):
         raise SystemExit(1)
+
+
+@click.command()
+@conf_option
+@click.argument(
+    "source", metavar="SQLITE_FILE", type=click.Path(exists=True, dir_okay=False, path_type=Path)
+)
+def copy_database(conf: Path, source: Path) -> None:
+    """Copy SQLITE_FILE into the empty PostgreSQL database that receiver.yaml names.
+
+    Stop the receiver first. The file stays where it is.
+    """
+    settings = read_settings(conf)
+    if isinstance(settings.database, Path):
+        raise ConfigError(
+            f"{conf / SETTINGS_FILE}: database is a file; set it to the postgresql:// URL first"
+        )
+    copying.check_source(source)
+    with closing(Database(source.absolute())) as old, closing(Database(settings.database)) as new:
+        counts = copying.copy_database(old, new)
+    # Only now, as the trail writes to the ledger, which had to be empty.
+    with open_service(settings) as service:
+        rows = sum(counts.values())
+        service.trail.record(Kind.EXPORT, Point.OUTPUT, local_user(), database=source, rows=rows)
+    for table, count in counts.items():
+        click.echo(f"{table}: {count:,} rows")

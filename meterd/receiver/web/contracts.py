@@ -26,7 +26,7 @@ _LINES_WHILE_WAITING = 100_000
 
 
 def contract_of(visit: Visit) -> Contract:
-    """The one that `?id=` names. To a licensee, another's looks the same whether or not it exists."""
+    """The one that `?id=` names. A licensee cannot tell whether another exists."""
     name = visit.text("id")
     if visit.user.contract not in (None, name):
         raise Refusal(403, "you may see only your own contract")

@@ -24,7 +24,7 @@ def render(
     request: web.Request, template: str, status: int = 200, **values: object
 ) -> web.Response:
     """For a page that needs no login. See `Visit.render` for the others."""
-    common = {
+    common: dict[str, object] = {
         "site_name": request.app[SETTINGS].pages.name,
         "request_id": request[CONTEXT].request_id,
         "user": None,

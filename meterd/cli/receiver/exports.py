@@ -1,0 +1,55 @@
+"""Commands that print what is stored for a contract."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from meterd.cli.options import conf_option
+from meterd.cli.receiver.opening import opened
+from meterd.clock import iso
+from meterd.receiver.figures import figures_of
+from meterd.receiver.store import contracts, lines, uploads
+from meterd.trail.events import Kind, local_user
+from meterd.usage.export import figures_csv, figures_json
+
+
+@click.command()
+@conf_option
+@click.argument("contract", metavar="ID")
+def export(conf: Path, contract: str) -> None:
+    """Print a contract's stored lines, as they were signed."""
+    with (
+        opened(conf) as service,
+        service.trail.action(Kind.EXPORT, local_user(contract)),
+        service.database.reading() as connection,
+    ):
+        contracts.require_contract(connection, contract)
+        sys.stdout.writelines(f"{text}\n" for text in lines.all_lines(connection, contract))
+
+
+@click.command()
+@conf_option
+@click.argument("contract", metavar="ID")
+@click.option("--json/--csv", "as_json", default=False, help="The format.  [default: --csv]")
+def figures(conf: Path, contract: str, as_json: bool) -> None:
+    """Print a contract's monthly figures, as `meterd report` does from the same lines."""
+    with (
+        opened(conf) as service,
+        service.trail.action(Kind.EXPORT, local_user(contract), file="figures"),
+    ):
+        with service.database.reading() as connection:
+            terms = contracts.require_contract(connection, contract)
+        reports = figures_of(service.database, terms).reports
+    click.echo(f"{figures_json(reports)}\n" if as_json else figures_csv(reports), nl=False)
+
+
+@click.command()
+@conf_option
+@click.argument("contract", metavar="ID")
+def anchors(conf: Path, contract: str) -> None:
+    """Print where each site's sealed trail stood at each upload, for `meterd verify-trail`."""
+    with opened(conf) as service, service.database.reading() as connection:
+        contracts.require_contract(connection, contract)
+        for sender, received, anchor in uploads.trail_anchors(connection, contract):
+            click.echo(f"{iso(received)} {sender} {anchor}")
