@@ -52,3 +52,15 @@ logging:
     meterd: INFO
     # DEBUG shows every line that leaves, and the key that it was encrypted with.
     meterd.external: INFO
+
+# The audit trail: who did what, in RFC 5424. See docs/trail.md. A change needs a restart.
+trail:
+  file: ../logs/trail.log     # or none; only this output is sealed
+  # The file rotates at this size or age, and this many older ones are kept.
+  max_size: 10MB
+  every: 30d
+  keep: 36
+  console: false
+  syslog:
+    # udp://, tcp:// or tls://syslog.example.com:6514, with ca_file if need be.
+    url:

@@ -22,6 +22,8 @@ _COMMANDS = {
     "decrypt": "decrypt:decrypt",
     "verify": "verify:verify",
     "report": "report:report",
+    "verify-trail": "verify_trail:verify_trail",
+    "trail": "trail:trail",
     "mosquitto-plugin": "mosquitto_plugin:mosquitto_plugin",
     "install-units": "install_units:install_units",
     "receiver": "receiver:receiver",

@@ -1,23 +1,37 @@
 """Which settings differ from those last in force, by name only. It works across restarts."""
 
-import contextlib
+import secrets
 
+from meterd.auditlog.folder import Folder
+from meterd.durable import PRIVATE
 from meterd.sidecar.site import Site
 from meterd.trail.changes import differing, digests_of
 
 
 def changed_settings(site: Site) -> list[str]:
     """Also stores digests of the present settings, for next time."""
-    digests = digests_of(
-        site.settings,
-        site.keys.signing.pem(),
-        signing_key=site.keys.signing.public.fingerprint,
-        receiver_key=site.receiver_keys,
-        licence=site.standing().licence,
-    )
-    before = None
-    with contextlib.suppress(OSError):
+    changed = []
+    try:
+        digests = digests_of(
+            site.settings,
+            _digest_key(site.folder),
+            signing_key=site.keys.signing.public.fingerprint,
+            receiver_key=site.receiver_keys,
+            licence=site.standing().licence,
+        )
         before = site.folder.read_state("settings", lambda stored: dict(stored["digests"]))
+        if before is not None:
+            changed = differing(before, digests)
         if before != digests:
             site.folder.write_state("settings", {"digests": digests})
-    return [] if before is None else differing(before, digests)
+    except OSError:
+        pass  # A full disk must not stop the start. The next one compares again.
+    return changed
+
+
+def _digest_key(folder: Folder) -> str:
+    """Not the signing key, or replacing that would make every password seem changed."""
+    path = folder.state / "settings.key"
+    if not folder.disk.size(path):
+        folder.disk.replace(path, secrets.token_hex(32).encode(), PRIVATE)
+    return folder.disk.read(path).hex()

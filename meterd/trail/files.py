@@ -35,7 +35,10 @@ class TrailFile:
             self._disk.write(self.path, line + b"\n", GROUP_READABLE)
         except OSError:
             with contextlib.suppress(OSError):
-                self._truncate(size)
+                if size:
+                    self._truncate(size)
+                else:
+                    self._disk.unlink(self.path)  # An empty file does not verify.
             raise
         return size + len(line) + 1
 

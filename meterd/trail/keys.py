@@ -13,17 +13,21 @@ from meterd.trail import seal
 from meterd.trail.files import TrailFile
 from meterd.trail.sealed import PATIENCE
 from meterd.trail.settings import TrailSettings
-from meterd.trail.state import NoKeyError, State, StateFile, locked_state
+from meterd.trail.state import NoKeyError, Presence, State, StateFile, locked_state
 from meterd.trail.writer import Writer
 
 
-def install_new_key(settings: TrailSettings, key_file: Path, clock: Clock | None = None) -> str:
-    """Writes `key_file`, and seals all later records under it. Returns the key's id."""
+def refuse_to_overwrite(key_file: Path) -> None:
     if key_file.exists():
         raise ConfigError(
             f"{key_file} exists, and is needed for the chains that it sealed; "
             "move it to the auditor, or name another file with --out"
         )
+
+
+def install_new_key(settings: TrailSettings, key_file: Path, clock: Clock | None = None) -> str:
+    """Writes `key_file`, and seals all later records under it. Returns the key's id."""
+    refuse_to_overwrite(key_file)
     key, disk = secrets.token_bytes(seal.KEY_BYTES), Disk()
     # The auditor's copy comes first: without it, nothing sealed could ever be verified.
     with storage_errors(f"write {key_file}"):
@@ -39,8 +43,11 @@ def install_new_key(settings: TrailSettings, key_file: Path, clock: Clock | None
 def _change_key(stored: StateFile, settings: TrailSettings, key: bytes, clock: Clock) -> None:
     file = settings.file and TrailFile(settings.file, Disk())
     if file:
-        with contextlib.suppress(NoKeyError):
-            return Writer(stored, file, settings, clock).change_key(key)
+        with contextlib.suppress(NoKeyError), contextlib.ExitStack() as stack:
+            writer, presence = Writer(stored, file, settings, clock), Presence(settings.state)
+            stack.callback(presence.leave)
+            writer.join(presence)
+            return writer.change_key(key)
         file.rotate(settings.keep)
     stored.write(State(seal.key_id(key), seal.seed_of(key)), sync=True)
 

@@ -20,7 +20,11 @@ _ANCHOR = re.compile(
 
 @dataclass(frozen=True)
 class Interruption:
-    """How far the chain before had got: records written, and those known to be on the disk."""
+    """How far the chain before had got: records written, and those known to be on the disk.
+
+    The proof is for `synced`. No key for an earlier place is left on the host, so a crash cannot
+    be faked to hide a cut that reaches further back.
+    """
 
     written: int
     synced: int
@@ -63,7 +67,7 @@ def read_link(line: bytes) -> Link:
     interruption = None
     if "proof" in given:
         written, synced = (int(field(name, _RECORD_COUNT)) for name in ("written", "synced"))
-        interruption = Interruption(written, synced, given["proof"])
+        interruption = Interruption(written, synced, field("proof", "[0-9a-f]{32}"))
     number = int(field("number", _CHAIN_NUMBER))
     return Link(field("key", "[0-9a-f]{16}"), number, given.get("previous"), interruption)
 

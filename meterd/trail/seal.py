@@ -42,8 +42,8 @@ def key_id(first_key: bytes) -> str:
 
 
 def proof_of_interruption(record_key: bytes) -> str:
-    """Shows that its maker held the key for a chain's next record, which ending it destroys."""
-    return hmac.digest(record_key, b"meterd trail 1: interrupted", "sha256").hex()
+    """Shows that the host still held this key, which a further record or the end destroys."""
+    return hmac.digest(record_key, b"meterd trail 1: interrupted", "sha256").hex()[:32]
 
 
 def record_key(seed: bytes, records: int) -> bytes:
@@ -62,6 +62,11 @@ def tag_of(line: bytes) -> str | None:
 def entry_of(line: bytes) -> bytes:
     """A sealed line without its seal."""
     return line.removesuffix(NEW)[:-_SEAL_BYTES]
+
+
+def is_end(line: bytes) -> bool:
+    """Whether one of our sealed lines ends its chain. Any other entry ends in no outside text."""
+    return entry_of(line).endswith(END)
 
 
 @dataclass

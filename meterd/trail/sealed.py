@@ -1,10 +1,14 @@
-"""The sink for the sealed file: it takes turns with other processes, and never fails its caller."""
+"""The sink for the sealed file: it takes turns with other processes, and never fails its caller.
+
+While the file cannot be written, records wait in memory, up to a bound.
+"""
 
 import contextlib
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 from meterd.clock import Clock
 from meterd.durable import Disk
@@ -18,6 +22,8 @@ from meterd.trail.recorder import Sink
 from meterd.trail.settings import TrailSettings
 from meterd.trail.state import NoKeyError, Presence, locked_state
 from meterd.trail.writer import Writer
+
+T = TypeVar("T")
 
 PATIENCE = 10.0
 """Seconds for which a command, or a daemon that is stopping, waits for the lock."""
@@ -70,16 +76,15 @@ class SealedFile(Sink):
     def anchor(self) -> str | None:
         """Only of a record that is on the disk, which no power cut can take back."""
         try:
-            with self._lock, self._turn(self._patience) as writer:
-                anchor = writer.anchor()
-            if anchor is None:
+            mark = self._briefly(Writer.mark, self._patience)
+            if mark is None:
                 return None
             self._file.sync()
         except (OSError, StorageError):
             return None
-        with contextlib.suppress(OSError, StorageError), self._lock, self._turn(0) as writer:
-            writer.note_synced(anchor)
-        return str(anchor)
+        with contextlib.suppress(OSError, StorageError):
+            self._briefly(lambda writer: writer.note_synced(mark), _BRIEF)
+        return str(mark.anchor)
 
     def close(self) -> None:
         """A command leaves the chain open for any other process that is using it."""
@@ -90,12 +95,20 @@ class SealedFile(Sink):
             self._drop_waiting()
             if self._presence.joined:
                 with self._failing_softly(), self._turn(PATIENCE) as writer:
-                    if self._daemon or self._presence.join():
-                        writer.end("shutdown")
-                    self._presence.leave()
-                with contextlib.suppress(OSError):
-                    self._file.sync()
+                    self._part(writer)
             self._presence.leave()
+
+    def _part(self, writer: Writer) -> None:
+        if gap := self._losses.gap(0):
+            writer.note_lost(int(gap.parameters["count"]))
+            self._losses.told(gap)
+        last = self._presence.join()
+        self._presence.leave()
+        if self._daemon or last:
+            writer.end("shutdown")
+        elif mark := writer.mark():
+            self._file.sync()
+            writer.note_synced(mark)
 
     def dropped(self) -> int:
         return self._losses.total
@@ -118,23 +131,31 @@ class SealedFile(Sink):
     @contextlib.contextmanager
     def _turn(self, patience: float) -> Iterator[Writer]:
         with locked_state(self._settings.state, patience) as stored:
-            yield Writer(stored, self._file, self._settings, self._clock)
+            writer = Writer(stored, self._file, self._settings, self._clock)
+            writer.join(self._presence)
+            yield writer
+
+    def _briefly(self, step: Callable[[Writer], T], patience: float) -> T | None:
+        with self._lock:
+            if self._closed:
+                return None
+            with self._turn(patience) as writer:
+                return step(writer)
 
     def _flush(self, patience: float) -> None:
         if not (self._waiting or self._cut_wanted or self._losses.gap(0)):
             return
         with self._failing_softly(), self._turn(patience) as writer:
-            if not self._presence.joined and self._presence.join():
-                writer.abandon()
-            if gap := self._losses.gap(self._clock.now()):
-                writer.add(gap)
-                self._losses.told(gap)
+            writer.own_up()
             while self._waiting:
                 writer.add(self._waiting[0])
                 self._waiting.popleft()
+            if gap := self._losses.gap(self._clock.now()):
+                writer.add(gap)
+                self._losses.told(gap)
             if self._cut_wanted:
-                self._cut_wanted = False
                 writer.end("signal")
+                self._cut_wanted = False
                 writer.open_chain()
             self._losses.problem = None
             self._settling.after(_SETTLE_SECONDS)
@@ -159,8 +180,9 @@ class SealedFile(Sink):
                     f"cannot write {error.filename or self._file.path}: {error.strerror}; "
                     "check free space and permissions"
                 )
-            self._losses.fail(f"the trail is losing records: {cause}")
-            self._drop_waiting()
+            fate = "has lost records" if self._closed else "is holding its records back"
+            self._losses.fail(f"the trail {fate}: {cause}")
+            self._settling.after(_RETRY_SECONDS)
 
     def _keep_unsealed(self) -> None:
         """In a file of their own, where they cannot spoil what was sealed."""

@@ -12,6 +12,7 @@ import os
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from hashlib import sha256
 from pathlib import Path
 
 from meterd.durable import PRIVATE, Disk, make_folder, open_owned
@@ -35,13 +36,15 @@ class State:
     key_id: str
     next_seed: bytes = field(repr=False)
     number: int = 0
-    """Of the latest chain. It, `records` and `tag` outlast the chain's end."""
+    """Of the latest chain. It, `records` and `mac` outlast the chain's end."""
     records: int = 0
-    tag: str | None = None
-    record_key: bytes = field(default=b"", repr=False)
-    """For the open chain's next record. It and `mac` are empty while no chain is open."""
     mac: bytes = field(default=b"", repr=False)
+    record_key: bytes = field(default=b"", repr=False)
+    """For the open chain's next record. It and `proof` are empty while no chain is open."""
     synced: int = 0
+    """How many of the chain's records are known to be on the disk."""
+    proof: str = field(default="", repr=False)
+    """What the next chain will show if this one is interrupted."""
     abandoned: bool = False
     """The open chain's writers all died."""
     size: int = 0
@@ -50,17 +53,21 @@ class State:
     """The part of `size` that counts towards rotation."""
     begun: int = 0
     """When the trail file got its first record."""
+    lost: int = 0
+    """Records that a process could not write before it exited, and that no record owns up to."""
+
+    @property
+    def tag(self) -> str | None:
+        return sha256(self.mac).hexdigest() if self.mac else None
 
     def chain(self) -> Chain | None:
         return Chain(self.record_key, self.mac, self.records) if self.record_key else None
 
     def stand_at(self, chain: Chain) -> None:
-        self.record_key, self.mac = chain.key, chain.mac
-        self.records, self.tag = chain.records, chain.tag
+        self.record_key, self.mac, self.records = chain.key, chain.mac, chain.records
 
     def forget_chain(self) -> None:
-        self.record_key = self.mac = b""
-        self.abandoned = False
+        self.record_key, self.proof, self.abandoned = b"", "", False
 
 
 class StateFile:
@@ -79,7 +86,7 @@ class StateFile:
                 stored[name] = bytes.fromhex(stored[name])
             state = State(**stored)
             counts = (state.number, state.records, state.synced, state.size, state.weight)
-            if len(state.next_seed) != KEY_BYTES or min(*counts, state.begun) < 0:
+            if len(state.next_seed) != KEY_BYTES or min(*counts, state.begun, state.lost) < 0:
                 raise ValueError
         except (ValueError, TypeError, KeyError, AttributeError):
             raise NoKeyError(self._path, "is damaged") from None

@@ -34,16 +34,21 @@ class SyslogServer(Outlet):
 
 
 class DatagramServer(SyslogServer):
+    _failures = 0
+
     def send(self, record: bytes) -> None:
         try:
             if self._socket is None:
-                family, kind, _, _, address = socket.getaddrinfo(
+                found = socket.getaddrinfo(
                     self._settings.host, self._settings.port, type=socket.SOCK_DGRAM
-                )[0]
+                )
+                # A server often listens on only one of the addresses that its name has.
+                family, kind, _, _, address = found[self._failures % len(found)]
                 self._socket = socket.socket(family, kind)
                 self._socket.connect(address)
             self._socket.send(record)
         except OSError:
+            self._failures += 1
             self._drop_connection()
             raise
 

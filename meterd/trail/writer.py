@@ -6,6 +6,8 @@ chain's first and last records reach the disk before the state moves on: no chai
 skipped or used twice, and no key is destroyed before its chain's end is safe.
 """
 
+from typing import NamedTuple
+
 from meterd.clock import Clock
 from meterd.trail import seal
 from meterd.trail.events import Event, Kind, own_event
@@ -15,7 +17,14 @@ from meterd.trail.links import Anchor, Interruption, Link
 from meterd.trail.record import format_record
 from meterd.trail.seal import Chain
 from meterd.trail.settings import TrailSettings
-from meterd.trail.state import StateFile
+from meterd.trail.state import Presence, StateFile
+
+
+class Mark(NamedTuple):
+    """The latest record, and the proof that an interruption just after it would need."""
+
+    anchor: Anchor
+    proof: str
 
 
 class Writer:
@@ -30,12 +39,30 @@ class Writer:
         if not state.record_key or state.abandoned or file.size() != state.size:
             self._catch_up()
 
-    def abandon(self) -> None:
-        """For a writer who finds that those before it have gone."""
-        self._catch_up()
-        if self._state.record_key:
-            self._state.abandoned = True
+    def join(self, presence: Presence) -> None:
+        """A chain that is open while no other writer lives was interrupted."""
+        if presence.joined or not presence.join():
+            return
+        try:
+            self._catch_up()
+            if self._state.record_key:
+                self._state.abandoned = True
+                self._stored.write(self._state)
+        except OSError:
+            presence.leave()
+            raise
+
+    def own_up(self) -> None:
+        """Records what an earlier process lost."""
+        if self._state.lost:
+            self.add(own_event(self._clock.now(), Kind.TRAIL_GAP, count=self._state.lost))
+            self._state.lost = 0
             self._stored.write(self._state)
+
+    def note_lost(self, records: int) -> None:
+        """For a process that is exiting. It works on a full disk."""
+        self._state.lost += records
+        self._stored.write(self._state, sync=True)
 
     def add(self, event: Event) -> None:
         entry = format_record(event, self._settings.heading)
@@ -55,8 +82,7 @@ class Writer:
             return chain
         previous, interruption = state.tag, None
         if chain:
-            proof = seal.proof_of_interruption(chain.key)
-            interruption = Interruption(chain.records, state.synced, proof)
+            interruption = Interruption(chain.records, state.synced, state.proof)
             # A power cut may have taken the last records that the state knows of.
             previous = seal.tag_of(self._file.last_line()) or previous
         link = Link(state.key_id, state.number + 1, previous, interruption)
@@ -78,16 +104,19 @@ class Writer:
         state.key_id, state.next_seed, state.number = seal.key_id(key), seal.seed_of(key), 0
         self._stored.write(state, sync=True)
 
-    def anchor(self) -> Anchor | None:
+    def mark(self) -> Mark | None:
+        """None after a crash too, as a power cut may have taken the latest record."""
         state = self._state
-        if state.number and state.tag:
-            return Anchor(state.key_id, state.number, state.records, state.tag)
-        return None
+        if not (state.number and state.tag) or state.abandoned:
+            return None
+        anchor = Anchor(state.key_id, state.number, state.records, state.tag)
+        return Mark(anchor, seal.proof_of_interruption(state.record_key))
 
-    def note_synced(self, anchor: Anchor) -> None:
-        state = self._state
-        if (state.key_id, state.number) == anchor[:2] and state.synced < anchor.record:
-            state.synced = anchor.record
+    def note_synced(self, mark: Mark) -> None:
+        state, anchor = self._state, mark.anchor
+        still_open = state.record_key and (state.key_id, state.number) == anchor[:2]
+        if still_open and state.synced < anchor.record:
+            state.synced, state.proof = anchor.record, mark.proof
             self._stored.write(state)
 
     def _own(self, kind: Kind, /, **parameters: object) -> bytes:
@@ -107,6 +136,7 @@ class Writer:
         state.next_seed = seal.next_seed(state.next_seed)
         state.number += 1
         state.synced, state.abandoned = 1, False
+        state.proof = seal.proof_of_interruption(state.record_key)
         self._stored.write(state, sync=True)
 
     def _ended(self) -> None:
@@ -134,7 +164,7 @@ class Writer:
                 if not chain.follow([line]):
                     break
                 state.stand_at(chain)
-                if seal.entry_of(line).endswith(seal.END):
+                if seal.is_end(line):
                     self._ended()
                     break
         last, chain = file.last_line(), Chain(state.next_seed)

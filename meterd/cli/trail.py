@@ -1,0 +1,85 @@
+"""`meterd trail`: what goes with the audit trail of either daemon, apart from verifying it."""
+
+import contextlib
+import json
+from pathlib import Path
+
+import click
+
+from meterd.cli.options import PATH, conf_option
+from meterd.clock import iso
+from meterd.errors import MeterdError
+from meterd.extras import require_extra
+from meterd.trail.events import Kind, local_user
+from meterd.trail.keys import install_new_key, refuse_to_overwrite
+from meterd.trail.opening import open_trail
+from meterd.trail.settings import KEY_FILE, TrailSettings
+
+
+@click.group()
+def trail() -> None:
+    """List the audit trail's MSGIDs and anchors, or replace its key."""
+
+
+@trail.command()
+@click.option("--json", "as_json", is_flag=True, help="Print the list as JSON.")
+def msgids(as_json: bool) -> None:
+    """List every MSGID, with its crudType and meaning."""
+    if as_json:
+        rows = [{"msgid": k.name, "crudType": k.crud, "description": k.description} for k in Kind]
+        click.echo(json.dumps(rows, indent=2))
+    else:
+        for kind in Kind:
+            click.echo(f"{kind.name:19}{kind.crud:18}{kind.description}")
+
+
+@trail.command()
+@conf_option
+@click.option("--out", type=PATH, metavar="FILE", help=f"[default: {KEY_FILE} in --conf]")
+def new_key(conf: Path, out: Path | None) -> None:
+    """Seal all later records under a new key. The daemon may be running.
+
+    DIR is the configuration folder of a sidecar or of a receiver.
+    """
+    settings, out = _settings(conf), out or conf / KEY_FILE
+    refuse_to_overwrite(out)
+    with (
+        contextlib.closing(open_trail(settings, daemon=False)) as opened,
+        opened.action(Kind.KEY_ROTATE, local_user(), purpose="trail") as outputs,
+    ):
+        outputs["new"] = install_new_key(settings, out)
+    click.echo(f"The trail is now sealed under key {outputs['new']}.")
+    click.echo(f"Move {out} to the auditor, who keeps any earlier key for the earlier files.")
+
+
+@trail.command()
+@click.option("--conf", type=PATH, metavar="DIR", required=True, help="The receiver's folder.")
+@click.argument("contract", metavar="ID")
+def anchors(conf: Path, contract: str) -> None:
+    """At the receiver: list the anchors that came with a contract's uploads.
+
+    Each row has the time, the sender's key and the anchor. It is for verify-trail --anchor.
+    """
+    require_extra("receiver", "meterd trail anchors")
+    from meterd.receiver.folder import open_service
+    from meterd.receiver.settings import read_settings
+    from meterd.receiver.store import contracts, uploads
+
+    with open_service(read_settings(conf)) as service, service.database.reading() as connection:
+        contracts.require_contract(connection, contract)
+        rows = uploads.trail_anchors(connection, contract)
+    if not rows:
+        raise MeterdError(f"no upload for {contract} has carried an anchor yet")
+    for sender, received, anchor in rows:
+        click.echo(f"{iso(received)}  {sender}  {anchor}")
+
+
+def _settings(conf: Path) -> TrailSettings:
+    if (conf / "receiver.yaml").exists():
+        require_extra("receiver", "a receiver's folder")
+        from meterd.receiver import settings as receiver
+
+        return receiver.read_settings(conf).trail
+    from meterd.sidecar import settings as sidecar
+
+    return sidecar.read_settings(conf).trail

@@ -1,0 +1,96 @@
+"""Compares audit log files with the hashes that the trail took when each line was signed."""
+
+from collections.abc import Iterable, Sequence
+from hashlib import sha256
+from typing import NamedTuple
+
+from meterd.formats.line import LineError, parse_line
+from meterd.text import printable
+from meterd.trail.events import Kind
+from meterd.trail.findings import Findings, Place
+from meterd.trail.links import Link
+from meterd.trail.record import read_record
+
+_SLOT_WRITE, _STOP = (f" {kind.name} [".encode() for kind in (Kind.SLOT_WRITE, Kind.STOP))
+# A line is recorded before it is stored, so a crash may take the last ones that were signed.
+_LAST_SECONDS = 60
+
+
+class _Signed(NamedTuple):
+    digest: str
+    moment: float
+    place: Place
+
+
+class SlotCheck:
+    def __init__(self, findings: Findings, *, pruned: bool) -> None:
+        self._findings = findings
+        self._pruned = pruned
+        self._signed: dict[tuple[str, int], _Signed] = {}
+        self._stopped: set[str] = set()
+        self._start: float | None = None
+
+    def see(self, lines: Sequence[bytes], place: Place, link: Link, record: int) -> None:
+        if self._start is None and (first := read_record(lines[0])):
+            self._start = first.moment
+        for number, line in enumerate(lines, place.line):
+            if not ((_SLOT_WRITE in line or _STOP in line) and (found := read_record(line))):
+                continue
+            given = found.parameters
+            if found.msgid == Kind.STOP.name:
+                self._stopped.add(given.get("instance", ""))
+            elif found.msgid == Kind.SLOT_WRITE.name and given.get("counter", "").isdecimal():
+                self._signed[given.get("instance", ""), int(given["counter"])] = _Signed(
+                    given.get("sha256", ""), found.moment, Place(place.file, number)
+                )
+
+    def compare(self, audit_lines: Iterable[tuple[Place, str]]) -> None:
+        """In both directions: no line may be changed or added, and none left out."""
+        findings, older = self._findings, 0
+        present: set[tuple[str, int]] = set()
+        matched: set[tuple[str, int]] = set()
+        for place, text in audit_lines:
+            try:
+                line = parse_line(text)
+            except LineError as error:
+                findings.fault(place, f"this line is damaged: {error}")
+                continue
+            name = (line.instance, line.counter)
+            if signed := self._signed.get(name):
+                present.add(name)
+                if signed.digest == sha256(text.encode()).hexdigest():
+                    matched.add(name)
+                else:
+                    findings.fault(place, f"this line is not the one recorded at {signed.place}")
+            elif self._pruned and line.stamp < (self._start or 0):
+                older += 1
+            else:
+                findings.fault(place, "the trail has no record of this line being signed")
+        findings.audit_lines = len(matched)
+        if older:
+            findings.note(None, f"audit lines older than the trail, and so not proven: {older:,}")
+        self._look_for_absent(present)
+
+    def _look_for_absent(self, present: set[tuple[str, int]]) -> None:
+        findings, pruned = self._findings, 0
+        highest = dict(sorted(present))
+        latest = {instance: signed.moment for (instance, _), signed in self._signed.items()}
+        at_start = self._pruned and bool(present)
+        for (instance, counter), signed in self._signed.items():
+            what = f"line {counter} of instance {printable(instance)} was signed here"
+            if (instance, counter) in present:
+                at_start = False
+            elif at_start:
+                pruned += 1
+            elif (
+                instance not in self._stopped
+                and counter > highest.get(instance, 0)
+                and abs(latest[instance] - signed.moment) <= _LAST_SECONDS
+            ):
+                findings.note(
+                    signed.place, f"{what}, and not yet stored at a crash or when it was copied"
+                )
+            else:
+                findings.fault(signed.place, f"{what}, but is in none of the audit log files")
+        if pruned:
+            findings.note(None, f"oldest audit lines that are taken as pruned: {pruned:,}")

@@ -1,0 +1,119 @@
+"""Walks through sealed files and checks every tag.
+
+Within a chain, our seal and Acra's are the same. `Rules` holds what differs: which key begins a
+chain, and what may come after what. After a fault, the walk picks up again at the next chain.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from meterd.errors import FormatError
+from meterd.text import printable
+from meterd.trail import seal
+from meterd.trail.findings import Findings, Place
+from meterd.trail.reading import read_batches, tidy
+from meterd.trail.seal import Chain
+
+
+@dataclass
+class Progress:
+    """A chain as far as it is verified. `place` and `line` are those of its latest record."""
+
+    chain: Chain
+    place: Place
+    line: bytes
+
+
+class Rules:
+    def begin(self, line: bytes, place: Place, before: Progress | None) -> Chain:
+        """The chain that the line begins. Raises FormatError with the rest of a sentence.
+
+        `before` is None for the first chain, and after a fault.
+        """
+        raise NotImplementedError
+
+    def is_end(self, line: bytes) -> bool:
+        raise NotImplementedError
+
+    def took(self, lines: Sequence[bytes], place: Place, chain: Chain) -> None:
+        """Hears of verified lines. `place` is that of the first, and `chain` is after the last."""
+
+
+class Walk:
+    def __init__(self, rules: Rules, findings: Findings) -> None:
+        self._rules = rules
+        self._findings = findings
+        self._progress: Progress | None = None
+        self._lost = False
+
+    def through(self, paths: Sequence[Path], *, live: bool) -> None:
+        for path in paths:
+            self._read(path)
+        if (last := self._progress) and not self._rules.is_end(last.line):
+            if live:
+                self._findings.note(last.place, "the last chain is still open")
+            else:
+                self._findings.fault(
+                    last.place,
+                    "the last chain has no end, so its tail may have been cut; "
+                    "if it is still being written, use --live",
+                )
+
+    def _read(self, path: Path) -> None:
+        name, number, empty = printable(str(path), 1000), 1, True
+        try:
+            for lines in read_batches(path):
+                self._check(lines, name, number)
+                number += len(lines)
+                empty = empty and not any(map(tidy, lines))
+        except FormatError as error:
+            self._findings.fault(Place(name, number), str(error))
+            self._progress, self._lost = None, True
+        else:
+            if empty:
+                self._findings.fault(Place(name, 1), "the file is empty")
+
+    def _check(self, lines: list[bytes], name: str, first: int) -> None:
+        index = 0
+        while index < len(lines):
+            if self._progress:
+                stop = self._progress.chain.follow(lines, index)
+                if stop > index:
+                    self._took(self._progress.chain, lines[index:stop], Place(name, first + index))
+                    index = stop
+                    continue
+            if line := tidy(lines[index]):
+                self._check_unusual(line, Place(name, first + index))
+            index += 1
+
+    def _check_unusual(self, line: bytes, place: Place) -> None:
+        before = self._progress
+        if line.endswith(seal.NEW):
+            try:
+                chain = self._rules.begin(line, place, before)
+            except FormatError as error:
+                return self._lose(place, str(error))
+            self._findings.chains += 1
+            self._took(chain, [line], place)
+        elif before and before.chain.follow([line]):
+            self._took(before.chain, [line], place)
+        elif not self._lost:
+            self._lose(place, self._why_not(line, before))
+
+    def _why_not(self, line: bytes, before: Progress | None) -> str:
+        if not seal.tag_of(line):
+            return "has no whole tag: it was stripped or cut short, or the line was inserted"
+        if not before or self._rules.is_end(before.line):
+            return "is not the first record of a chain: what came before it is missing"
+        return "does not match its tag: it was changed, or lines were added, removed or moved here"
+
+    def _took(self, chain: Chain, lines: list[bytes], place: Place) -> None:
+        self._findings.records += len(lines)
+        last = Place(place.file, place.line + len(lines) - 1)
+        self._progress, self._lost = Progress(chain, last, lines[-1]), False
+        self._rules.took(lines, place, chain)
+
+    def _lose(self, place: Place, why: str) -> None:
+        self._findings.fault(place, f"this line {why}")
+        self._progress, self._lost = None, True
