@@ -53,6 +53,11 @@ loader:
 #  proxy_password: {env: PROXY_PASSWORD}
 #  ca_file: company-ca.pem
 
+# The searchable, hash-chained history of uploads, logins and changes.
+ledger:
+  verify_every: 1h
+  witness: ledger_witness.json  # how far each chain was seen; keep it from the database's administrator
+
 logging:
   file: receiver.log    # or none
   max_size: 10MB

@@ -3,15 +3,18 @@
 import hashlib
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import groupby, islice
 from typing import IO
 
 from meterd.formats.line import Reason
+from meterd.formats.messages import join_lines
+from meterd.formats.receipt import Receipt, batch_digest
 from meterd.formats.signed import sign_statement
+from meterd.receiver.ledger import own
 from meterd.receiver.service import Service
 from meterd.receiver.store import contracts, lines, uploads
-from meterd.trail.events import Context, Kind
+from meterd.trail.events import Context, Event, Kind, Point, as_text
 from meterd.usage.account import Account
 from meterd.usage.reading import LIMITS, Candidate, read_blocks
 
@@ -48,28 +51,40 @@ def load_files(
 ) -> Load:
     """Blocks. After a StorageError, the lines stored so far stay, and loading again is harmless."""
     account, digests = Account(), [_digest(file.content) for file in files]
-    with service.trail.action(
-        Kind.MANUAL_LOAD, context, files=len(files), sha256=",".join(digests[:5])
-    ) as outputs:
+    inputs = {"files": len(files), "batch": batch_digest(join_lines(digests))}
+    with service.trail.action(Kind.MANUAL_LOAD, context, **inputs) as outputs:
         conflicts, candidates = 0, _candidates(service, files, account)
         while batch := list(islice(candidates, _BATCH_LINES)):
             conflicts += _store(service, contract, batch, account)
         total, now = account.total, int(service.clock.now())
         counts = {"new": total.valid, "repeated": total.duplicate, "conflicts": conflicts}
-        others = {"discarded": total.invalid, "unreadable": len(account.unreadable)}
-        receipt = sign_statement(
-            "load receipt",
-            {"contract": contract, "files": digests, "time": now, **counts, **others},
-            service.identity.signing,
-        )
-        with service.database.writing() as connection:
-            uploads.add_load(connection, contract, receipt, address=context.request_ip, now=now)
         outputs.update(counts, rejected=total.invalid, unreadable=len(account.unreadable))
+        with service.database.writing() as connection:
+            # Before the ledger, as in an upload, so that the two never wait for each other.
+            contracts.lock_contracts(connection, [contract])
+            event = Event(now, Kind.MANUAL_LOAD, Point.OUTPUT, context, as_text(inputs | outputs))
+            entry = own.enter(service, connection, event)
+            receipt = Receipt(
+                contract=contract,
+                envelope=context.request_id,
+                batch=str(inputs["batch"]),
+                time=now,
+                new=total.valid,
+                repeated=total.duplicate,
+                conflicts=conflicts,
+                ledger_entry=entry.id,
+                ledger_hash=entry.hash,
+            )
+            # It counts the discarded lines, as there may be millions.
+            more = {"files": digests, "discarded": total.invalid}
+            signed = sign_statement("receipt", asdict(receipt) | more, service.identity.signing)
+            uploads.add_load(connection, receipt, signed, address=context.request_ip)
+        outputs.update({own.ENTERED: entry.id, "ledger_hash": entry.hash})
     log.info(
-        "%s: manual load: %d new, %d repeated, %d conflicts, %d discarded, %d files unreadable",
-        *(contract, *counts.values(), *others.values()),
+        "%s: manual load: %d new, %d repeated, %d conflicts, %d discarded",
+        *(contract, *counts.values(), total.invalid),
     )
-    return Load(contract, now, account, conflicts, receipt)
+    return Load(contract, now, account, conflicts, signed)
 
 
 def _digest(content: IO[bytes]) -> str:

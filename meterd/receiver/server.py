@@ -15,6 +15,9 @@ from meterd.errors import ConfigError
 from meterd.formats.envelope import MAX_BODY_BYTES
 from meterd.receiver.changes import record_changes
 from meterd.receiver.figures import keep_up
+from meterd.receiver.ledger import api as ledger_api
+from meterd.receiver.ledger import page as ledger_page
+from meterd.receiver.ledger.watch import WATCH, Watch
 from meterd.receiver.metrics import Metrics
 from meterd.receiver.relay import Relay
 from meterd.receiver.service import Service
@@ -36,6 +39,8 @@ from meterd.trail.events import Kind
 
 log = logging.getLogger(__name__)
 
+_PAGES = (rendering, login, contracts, downloads, loader, ledger_page)
+
 
 def build_app(service: Service, settings: WebSettings | None = None) -> web.Application:
     app = web.Application(
@@ -48,9 +53,11 @@ def build_app(service: Service, settings: WebSettings | None = None) -> web.Appl
     app[TURNS] = Turns()
     app[LOADS] = Counter()
     app[METRICS] = Metrics(service, app[SETTINGS].pages.overdue_after)
+    app[WATCH] = Watch(service)
+    app[METRICS].registry.register(app[WATCH])
     service.trail.sinks.append(app[METRICS])
     app.on_response_prepare.append(guards.add_headers)
-    for part in (protocol, monitoring, rendering, login, contracts, downloads, loader):
+    for part in (protocol, monitoring, ledger_api, *_PAGES):
         app.add_routes(part.routes)
     return app
 
@@ -76,6 +83,7 @@ async def serve(service: Service, settings: Settings) -> None:
         await _listen(runner, *settings.listen, tls)
     async with asyncio.TaskGroup() as group:
         tasks = [group.create_task(_feed_watchdog()), group.create_task(keep_up(service))]
+        tasks.append(group.create_task(runner.app[WATCH].run(settings.ledger)))
         if relay:
             tasks.append(group.create_task(relay.run()))
         sdnotify.notify("READY=1")

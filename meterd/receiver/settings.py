@@ -7,6 +7,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from meterd.applog import LogSettings, read_log_settings
+from meterd.receiver.ledger.settings import LedgerSettings, read_ledger_settings
 from meterd.receiver.web.settings import WebSettings, read_web_settings
 from meterd.secret import Secret
 from meterd.trail.settings import TrailSettings, read_trail_settings
@@ -33,6 +34,7 @@ class Settings:
     database: Path | Secret
     upstream: Upstream | None
     web: WebSettings = field(metadata={"key": ""})  # Its keys stand at the top of the file.
+    ledger: LedgerSettings
     logging: LogSettings
     trail: TrailSettings
 
@@ -53,6 +55,7 @@ def read_settings(folder: Path) -> Settings:
         database=_database(top),
         upstream=_upstream(top.section("upstream")),
         web=read_web_settings(top),
+        ledger=read_ledger_settings(top.section("ledger")),
         logging=read_log_settings(top.section("logging"), "receiver.log"),
         trail=read_trail_settings(
             top.section("trail"), default_file="trail.log", default_app="meterd-receiver"

@@ -24,6 +24,10 @@ _COMMANDS = {
     "set-user": "receiver.users:set_user",
     "remove-user": "receiver.users:remove_user",
     "users": "receiver.users:list_users",
+    "add-app": "receiver.ledger:add_app",
+    "set-app": "receiver.ledger:set_app",
+    "apps": "receiver.ledger:list_apps",
+    "verify-ledger": "receiver.ledger:verify",
     "copy-database": "receiver.service:copy_database",
 }
 

@@ -1,12 +1,12 @@
 """Each upload and manual load that was answered, with its receipt."""
 
 import json
-import uuid
 from dataclasses import dataclass
 
 from sqlalchemy import Connection, insert, select
 
 from meterd.formats.envelope import Envelope
+from meterd.formats.receipt import Receipt
 from meterd.receiver.store.schema import uploads
 
 _BY_HAND = "loader"
@@ -54,13 +54,18 @@ def add_upload(
     )
 
 
-def add_load(
-    connection: Connection, contract: str, receipt: str, *, address: str | None, now: int
-) -> None:
-    """A manual load has no envelope, so it gets a name that no envelope can have."""
+def add_load(connection: Connection, receipt: Receipt, signed: str, *, address: str | None) -> None:
     connection.execute(
-        insert(uploads).values(envelope=str(uuid.uuid4()), sender=_BY_HAND, sent=now, received=now),
-        {"contract": contract, "address": address, "receipt": receipt},
+        insert(uploads),
+        {
+            "contract": receipt.contract,
+            "envelope": receipt.envelope,
+            "sender": _BY_HAND,
+            "address": address,
+            "sent": receipt.time,
+            "received": receipt.time,
+            "receipt": signed,
+        },
     )
 
 

@@ -14,7 +14,7 @@ from meterd.errors import StorageError
 from meterd.receiver.refusal import Refusal
 from meterd.receiver.store.loaders import without_secret
 from meterd.receiver.web.caller import caller_of
-from meterd.receiver.web.rendering import render, wants_page
+from meterd.receiver.web.rendering import is_api, render, wants_page
 from meterd.receiver.web.state import CALLER, CONTEXT, METRICS, SERVICE, SETTINGS, TURNS
 from meterd.text import printable
 from meterd.trail.events import Context, Kind, Point
@@ -80,6 +80,8 @@ async def add_headers(request: web.Request, response: web.StreamResponse) -> Non
     response.headers["Server"] = "meterd"
     for name, value in _HEADERS.items():
         response.headers.setdefault(name, value)
+    if response.status == 401 and is_api(request):
+        response.headers.setdefault("WWW-Authenticate", 'Basic realm="meterd"')
     if CONTEXT in request:
         response.headers["X-Request-Id"] = request[CONTEXT].request_id
         if request[CALLER].secure:

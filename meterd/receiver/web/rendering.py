@@ -34,9 +34,14 @@ def render(
     return web.Response(status=status, body=page.encode(errors="replace"), headers=_HTML)
 
 
+def is_api(request: web.Request) -> bool:
+    return request.path.startswith("/api/")
+
+
 def wants_page(request: web.Request) -> bool:
     """True for a browser. A script gets plain text, or JSON."""
-    return "text/html" in request.headers.get("Accept", "")
+    # Java's clients name text/html by default.
+    return "text/html" in request.headers.get("Accept", "") and not is_api(request)
 
 
 def link(path: str, **query: object) -> str:

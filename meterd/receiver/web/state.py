@@ -16,15 +16,25 @@ from meterd.trail.events import Context
 
 T = TypeVar("T")
 
+_WIDTHS = {
+    "batch": 3,
+    "load": 2,
+    "page": 4,
+    "export": 2,
+    "login": 2,
+    "record": 2,
+    "ledger": 3,
+    "search": 2,
+}
+
 
 class Turns:
     """Each kind of slow work queues by itself, which leaves threads free for everything else."""
 
-    _WIDTHS = (("batch", 3), ("load", 2), ("page", 4), ("export", 2), ("login", 2), ("record", 2))
-    THREADS = sum(width for _, width in _WIDTHS) + 9
+    THREADS = sum(_WIDTHS.values()) + 9
 
     def __init__(self) -> None:
-        self._queues = {kind: asyncio.Semaphore(width) for kind, width in self._WIDTHS}
+        self._queues = {kind: asyncio.Semaphore(width) for kind, width in _WIDTHS.items()}
 
     async def run(self, kind: str, work: Callable[[], T]) -> T:
         async with self._queues[kind]:

@@ -8,6 +8,7 @@ from functools import partial
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from meterd.receiver.ledger.watch import WATCH
 from meterd.receiver.refusal import Refusal
 from meterd.receiver.service import Service
 from meterd.receiver.store.attempts import take_attempt
@@ -18,7 +19,7 @@ from meterd.trail.events import Context, Kind, Point
 
 _PAGES_PER_MINUTE = 300
 # The address, the name, and how the paths of the pages below it begin.
-_STAFF_PAGES = [("/", "Contracts", "/contract")]
+_STAFF_PAGES = [("/", "Contracts", "/contract"), ("/ledger", "Ledger", "/ledger")]
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Visit:
                 )
                 for address, name, section in (_STAFF_PAGES if self.user.is_staff else ())
             ],
-            alarms=_alarms(self.service) if self.user.is_staff else [],
+            alarms=_alarms(self.request.app) if self.user.is_staff else [],
             **values,
         )
 
@@ -133,6 +134,6 @@ def _visit(request: web.Request, view: View) -> web.Response:
     return view(Visit(request, service, login.user))
 
 
-def _alarms(service: Service) -> list[str]:
+def _alarms(app: web.Application) -> list[str]:
     """What stands in a banner above every page of the staff."""
-    return service.trail.problems()
+    return app[SERVICE].trail.problems() + app[WATCH].alarms()
