@@ -67,7 +67,13 @@ class Daemon:
             with self._trail.action(Kind.START, version=__version__, instance=metering.instance):
                 await self._start(stack)
             sdnotify.notify("READY=1")
-            await metering.run()
+            try:
+                await metering.run()
+            except Exception as error:
+                # A foreign error's text could hold anything, a secret too.
+                cause = error if isinstance(error, MeterdError) else type(error).__name__
+                self._trail.record(Kind.TECHNICAL_ERROR, Point.EXCEPTION, error=cause)
+                raise
         with self._trail.action(Kind.STOP, instance=metering.instance) as outputs:
             outputs.update(lines=metering.counter)
         log.info("stopped")
@@ -90,7 +96,9 @@ class Daemon:
             from meterd.sidecar.monitoring import serving_metrics
 
             await stack.enter_async_context(
-                serving_metrics(site.settings.monitoring, lambda: (self._site, self._live()))
+                serving_metrics(
+                    site.settings.monitoring, self._trail, lambda: (self._site, self._live())
+                )
             )
         self._jobs.start()
         stack.push_async_callback(self._jobs.stop)

@@ -17,7 +17,7 @@ from meterd.metering.meter import BlindInterval, Meter, Slot
 from meterd.sidecar.checkpoint import Checkpoint, boot_id
 from meterd.sidecar.site import Site
 from meterd.sources.base import Accuracy, Resume
-from meterd.trail.events import Context, Kind
+from meterd.trail.events import Context, Kind, Point
 from meterd.trail.recorder import Trail
 
 log = logging.getLogger(__name__)
@@ -176,6 +176,7 @@ class Metering:
                 log.error(
                     "%s; metering goes on, and lines are held until they can be written", error
                 )
+                self._trail.record(Kind.TECHNICAL_ERROR, Point.EXCEPTION, error=error)
             self.storage_error = str(error)
         else:
             if self.storage_error:

@@ -13,11 +13,13 @@ from meterd.errors import ConfigError, MeterdError
 from meterd.sidecar.live import Live
 from meterd.sidecar.site import Site
 from meterd.sidecar.status import Status, read_status
+from meterd.trail.events import Context, Kind, Point
+from meterd.trail.recorder import Trail
 
 
 @contextlib.asynccontextmanager
 async def serving_metrics(
-    address: tuple[str, int], snapshot: Callable[[], tuple[Site, Live]]
+    address: tuple[str, int], trail: Trail, snapshot: Callable[[], tuple[Site, Live]]
 ) -> AsyncIterator[None]:
     async def answer(request: web.Request) -> web.Response:
         site, live = snapshot()
@@ -31,8 +33,14 @@ async def serving_metrics(
         text = "".join(f"{problem}\n" for problem in status.problems)
         return web.Response(status=503 if text else 200, text=text or "ok\n")
 
+    async def unknown(request: web.Request) -> web.Response:
+        context = Context(request_ip=request.remote, request_path=request.path)
+        trail.record(Kind.NOT_FOUND, Point.EXCEPTION, context)
+        raise web.HTTPNotFound
+
     app = web.Application()
     app.add_routes([web.get("/metrics", answer), web.get("/healthz", answer)])
+    app.router.add_route("*", "/{rest:.*}", unknown)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:

@@ -65,7 +65,7 @@ class Client:
         anchor: Callable[[], str | None] = lambda: None,
     ) -> None:
         self._destination = destination
-        self._contract = contract
+        self.contract = contract
         self._key = key
         self._crypto = crypto
         self._transport = transport
@@ -107,7 +107,7 @@ class Client:
     async def validate(self, password: Secret) -> tuple[Licence, str]:
         """The licence, and its signed text."""
         keys = self._destination.keys
-        request = Validation.prove(self._contract, password.value, self._key.public, keys.wrapping)
+        request = Validation.prove(self.contract, password.value, self._key.public, keys.wrapping)
         signed = (await self._ask(Call.VALIDATE, request.encode())).decode("latin-1")
         with self._reading_reply():
             return Licence.read(signed, keys.signing), signed
@@ -136,7 +136,7 @@ class Client:
         envelope, keys = Envelope.seal(
             call,
             plaintext,
-            contract=self._contract,
+            contract=self.contract,
             crypto=self._crypto,
             sender=self._key,
             receiver=self._destination.keys.wrapping,

@@ -19,7 +19,7 @@ from meterd.formats.line import Line
 from meterd.formats.messages import Holdings, Origin, holdings_of, merged
 from meterd.secret import Secret
 from meterd.text import printable
-from meterd.trail.events import Kind
+from meterd.trail.events import Kind, local_user
 from meterd.trail.recorder import Trail
 from meterd.upload.client import Client, Delivery
 from meterd.upload.progress import read_progress, update_progress
@@ -112,7 +112,8 @@ class Uploader:
 
     @contextlib.asynccontextmanager
     async def _turn(self, kind: Kind, error_field: str) -> AsyncIterator[dict[str, object]]:
-        with contextlib.ExitStack() as held, self._trail.action(kind) as outputs:
+        user = local_user(self._client.contract)
+        with contextlib.ExitStack() as held, self._trail.action(kind, user) as outputs:
             await self._wait_for_turn(held)
             try:
                 yield outputs

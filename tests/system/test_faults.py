@@ -143,6 +143,7 @@ def test_on_a_full_or_read_only_disk_lines_are_held_and_caught_up(programs, site
     signed = site.live().lines_signed
     assert daemon.stop() == 0
     assert "Traceback" not in daemon.output
+    assert " TECHNICAL_ERROR " in (disk.path / "trail.log").read_text()
     lines = site.pending()
     assert len(lines) >= signed
     assert counters(lines) == list(range(1, len(lines) + 1))

@@ -47,6 +47,8 @@ def test_metrics_and_health_follow_the_daemon(site, vendor, tap):
     assert set(found) == set(re.findall(r"meterd_\w+", PAGE))
     expected = {"sessions_active": 1, "sessions_prestarted": 1, "licence_limit": 50, "blind": 0}
     assert {name: found[f"meterd_{name}"] for name in expected} == expected
+    assert get(port, "/nowhere")[0] == 404
+    assert re.search('NOT_FOUND .*"/nowhere"', (site.folder.path / "trail.log").read_text())
 
     tap.meddle = lambda *_: (502, {}, b"")
     daemon.wait_for(lambda: metrics(port)["meterd_upload_failing"], "a failure")
