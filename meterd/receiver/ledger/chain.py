@@ -7,7 +7,7 @@ from dataclasses import fields
 from operator import itemgetter
 from typing import Any
 
-from sqlalchemy import Connection, bindparam, func, select, update
+from sqlalchemy import Connection, Text, bindparam, func, select, update
 
 from meterd.receiver.ledger.entry import Draft, Entry, chained_hash, hashable_content
 from meterd.receiver.ledger.seal import sealer_of
@@ -31,7 +31,7 @@ sealed_columns = itemgetter(*_SEALED)
 _PLAIN = [field.name for field in fields(Draft) if field.name not in ("roles", "parameters")]
 _json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
-_NAMED = bindparam("named")
+_NAMED = bindparam("named", type_=Text)
 _HIGHEST = select(func.max(entries.c.position)).where(entries.c.chain == _NAMED).scalar_subquery()
 _LOCK_HEAD = select(heads, _HIGHEST.label("highest")).where(heads.c.chain == _NAMED)
 _LOCK_HEAD = _LOCK_HEAD.with_for_update(of=heads)

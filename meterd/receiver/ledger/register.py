@@ -77,7 +77,7 @@ def delete_record(request: Incoming) -> Record:
     service, chain = request.service, request.application.id
     with service.database.writing() as connection:
         lock_chain(connection, chain)
-        record = _required(connection, request) | {"deleted": True}
+        record: Record = _required(connection, request) | {"deleted": True}
         append(service, connection, chain, [_change(request, "GDPR_RECORD_DELETE", record)])
         _remove(connection, chain, record["id"])
     return record

@@ -4,7 +4,7 @@ import contextlib
 import operator
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from sqlalchemy import (
     Connection,
     Select,
     and_,
+    any_,
     cast,
     column,
     func,
@@ -35,10 +36,16 @@ from meterd.receiver.refusal import Refusal
 DEEPEST_RESULT = 100_000
 PATIENCE_SECONDS = 10.0
 
-_FTS = table("ledger_tokens", column("rowid"), column("tokens"))
+_FTS = table("ledger_tokens", column("rowid"), column("ledger_tokens"))
 _VECTOR = literal_column("array_to_tsvector(string_to_array(btrim(tokens), ' '))", TSQUERY)
+_FTS_SYNTAX = '"', "*", " AND ", " OR "
+_TSQUERY_SYNTAX = "'", ":*", " & ", " | "
+# How many of the newest entries are read for each one wanted, before any other index is asked.
+_TRIED = 50
 _CANCELLED = "57014"
 _SHOWN = [item for item in entries.c if item.name not in ("tokens", "seal")]
+
+_Test = ColumnElement[bool]
 
 
 @dataclass(frozen=True)
@@ -60,57 +67,88 @@ def find(connection: Connection, search: Search) -> list[Entry]:
     parts = list(_all_of(read_query(search.query)))
     parts += [Compare("time", "ge", search.start)] if search.start is not None else []
     parts += [Compare("time", "le", search.end)] if search.end is not None else []
-    statement = _Writer(connection.dialect.name == "sqlite").select(search.chain, parts)
     with _deadline(connection):
-        rows = connection.execute(statement.offset(search.skip).limit(search.count)).mappings()
-        return [entry_of(row) for row in rows]
+        return _Finder(connection, search).find(parts)
 
 
-@dataclass(frozen=True)
-class _Writer:
-    is_sqlite: bool
+class _Finder:
+    def __init__(self, connection: Connection, search: Search) -> None:
+        self._connection, self._search = connection, search
+        self._is_sqlite = connection.dialect.name == "sqlite"
 
-    def select(self, chain: str, parts: list[Condition]) -> Select[Any]:
-        found = select(*_SHOWN).where(entries.c.chain == chain)
-        texts = [phrases for part in parts if (phrases := _phrases(part))]
-        is_keyed = any(isinstance(part, Compare) and part.operator == "eq" for part in parts)
-        if self.is_sqlite and texts and not is_keyed:
-            # SQLite would collect every match first. Walking the index backwards stops at a page.
-            match = " AND ".join(f"({_fts_query(phrases)})" for phrases in texts)
-            return found.where(
-                _FTS.c.tokens.op("MATCH")(match),
-                entries.c.number == _FTS.c.rowid + 0,  # The sum keeps the index the outer loop.
-                *(self._test(part, indexed=False) for part in parts),
-            ).order_by(_FTS.c.rowid.desc())
-        tests = (self._test(part, indexed=not (self.is_sqlite and is_keyed)) for part in parts)
-        return found.where(*tests).order_by(entries.c.time.desc(), entries.c.number.desc())
+    def find(self, parts: list[Condition]) -> list[Entry]:
+        """The planners cannot tell a common word or prefix from a rare one, so this tries it out.
 
-    def _test(self, condition: Condition, *, indexed: bool) -> ColumnElement[bool]:
-        """The index knows which tokens an entry has, and the row itself their order."""
-        if phrases := _phrases(condition):
-            position = func.instr if self.is_sqlite else func.strpos
-            in_row = or_(*(position(entries.c.tokens, _substring(p)) > 0 for p in phrases))
-            return and_(self._in_index(phrases), in_row) if indexed else in_row
+        Its index yields all of the matches before they can be sorted, which is slow for a common
+        one. But a common one fills the page from the newest entries alone.
+        """
+        search, tests = self._search, [self._test(part) for part in parts]
+        ordered = [self._test(part) for part in parts if _keeps_order(part)]
+        if len(ordered) == len(parts):
+            return self._page(tests)
+        tried = _TRIED * (search.skip + search.count)
+        query = self._ordered(select(entries.c.time), ordered).offset(tried).limit(1)
+        if (edge := self._connection.scalar(query)) is None:
+            return self._page(tests)
+        found = self._page([self._advised(entries.c.time >= edge, "0.00001"), *tests])
+        return found if len(found) == search.count else self._page([*tests, *self._in_index(parts)])
+
+    def _page(self, tests: list[_Test]) -> list[Entry]:
+        query = self._ordered(select(*_SHOWN), tests)
+        rows = self._connection.execute(query.offset(self._search.skip).limit(self._search.count))
+        return [entry_of(row) for row in rows.mappings()]
+
+    def _ordered(self, query: Select[Any], tests: list[_Test]) -> Select[Any]:
+        query = query.where(entries.c.chain == self._search.chain, *tests)
+        return query.order_by(entries.c.time.desc(), entries.c.number.desc())
+
+    def _test(self, condition: Condition) -> _Test:
+        """By the row alone."""
         match condition:
             case Compare(name, comparison, value):
-                test: ColumnElement[bool] = getattr(operator, comparison)(entries.c[name], value)
-                return test
+                test: _Test = getattr(operator, comparison)(entries.c[name], value)
+                # Clients send a span of time with every search, and it is mostly a wide one.
+                return self._advised(test, "0.9") if name == "time" else test
+            case Phrase(tokens, is_prefix):
+                text = " " + " ".join(tokens) + ("" if is_prefix else " ")
+                return (func.instr if self._is_sqlite else func.strpos)(entries.c.tokens, text) > 0
             case Not(part):
-                return not_(self._test(part, indexed=False))
+                return not_(self._test(part))
             case Either(parts):
-                return or_(*(self._test(part, indexed=indexed) for part in parts))
-        assert isinstance(condition, Every)
-        return and_(true(), *(self._test(part, indexed=indexed) for part in condition.parts))
+                return or_(*map(self._test, parts))
+            case Every(parts):
+                return and_(true(), *map(self._test, parts))
 
-    def _in_index(self, phrases: list[Phrase]) -> ColumnElement[bool]:
-        if self.is_sqlite:
-            matches = select(_FTS.c.rowid).where(_FTS.c.tokens.op("MATCH")(_fts_query(phrases)))
-            return entries.c.number.in_(matches.correlate(None))
-        query = " | ".join(
-            " & ".join(f"'{token}'" for token in phrase.tokens) + ":*" * phrase.is_prefix
-            for phrase in phrases
-        )
-        return _VECTOR.bool_op("@@")(cast(query, TSQUERY))
+    def _advised(self, test: _Test, share: str) -> _Test:
+        """Tells SQLite, which keeps no statistics of values, what share of the rows will pass."""
+        return func.likelihood(test, literal_column(share)) if self._is_sqlite else test
+
+    def _in_index(self, parts: Sequence[Condition]) -> Iterator[_Test]:
+        """Tests that every match of all the parts passes, and that an index can answer."""
+        if texts := tuple(part for part in parts if _is_text(part)):
+            yield self._has_tokens(self._index_query(Every(texts)))
+        for part in (part for part in parts if part not in texts):
+            if isinstance(part, Either):
+                yield or_(*(and_(true(), *self._in_index(list(_all_of(p)))) for p in part.parts))
+            elif isinstance(part, Compare):
+                yield self._test(part)
+
+    def _index_query(self, condition: Condition) -> str:
+        """No token holds a quote, or any other character that either engine reads as syntax."""
+        quote, star, both, either = _FTS_SYNTAX if self._is_sqlite else _TSQUERY_SYNTAX
+        if isinstance(condition, Phrase):
+            text = both.join(quote + token + quote for token in condition.tokens)
+            return f"({text}{star * condition.is_prefix})"
+        assert isinstance(condition, Every | Either)
+        joint = both if isinstance(condition, Every) else either
+        return f"({joint.join(map(self._index_query, condition.parts))})"
+
+    def _has_tokens(self, query: str) -> _Test:
+        if self._is_sqlite:
+            matches = select(_FTS.c.rowid).where(_FTS.c[_FTS.name].bool_op("MATCH")(query))
+            return entries.c.number.in_(matches)
+        matches = select(entries.c.number).where(_VECTOR.bool_op("@@")(cast(query, TSQUERY)))
+        return entries.c.number == any_(func.array(matches.correlate(None).scalar_subquery()))
 
 
 def _all_of(condition: Condition) -> Iterator[Condition]:
@@ -122,27 +160,18 @@ def _all_of(condition: Condition) -> Iterator[Condition]:
             yield condition
 
 
-def _phrases(condition: Condition) -> list[Phrase]:
-    """Those of a condition that asks for any one of some phrases, and for nothing else."""
-    match condition:
-        case Phrase():
-            return [condition]
-        case Either(parts) | Every((_,) as parts):
-            found = [_phrases(part) for part in parts]
-            return [phrase for phrases in found for phrase in phrases] if all(found) else []
-    return []
+def _is_text(condition: Condition) -> bool:
+    """Whether it only asks for phrases to be there."""
+    if isinstance(condition, Every | Either):
+        return bool(condition.parts) and all(map(_is_text, condition.parts))
+    return isinstance(condition, Phrase)
 
 
-def _fts_query(phrases: list[Phrase]) -> str:
-    """No token holds a quote, or any other character that either engine reads as syntax."""
-    return " OR ".join(
-        " AND ".join(f'"{token}"' for token in phrase.tokens) + "*" * phrase.is_prefix
-        for phrase in phrases
+def _keeps_order(condition: Condition) -> bool:
+    """Whether an index has its matches in order of time."""
+    return isinstance(condition, Compare) and (
+        condition.operator == "eq" or condition.column == "time"
     )
-
-
-def _substring(phrase: Phrase) -> str:
-    return " " + " ".join(phrase.tokens) + ("" if phrase.is_prefix else " ")
 
 
 @contextlib.contextmanager
