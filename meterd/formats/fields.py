@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from meterd.errors import FormatError
 
@@ -22,7 +22,7 @@ class Fields:
         self._what = what
 
     @classmethod
-    def parse(cls, text: bytes | str, what: str) -> "Fields":
+    def parse(cls, text: bytes | str, what: str) -> Self:
         """`what` completes the error "not ...", as in "a receipt"."""
         try:
             return cls(json.loads(text), what)
@@ -38,8 +38,8 @@ class Fields:
     def many(self, name: str, kind: type[T]) -> list[T]:
         return [self._checked(name, item, kind) for item in self.get(name, list)]
 
-    def objects(self, name: str) -> list["Fields"]:
-        return [Fields(item, self._what) for item in self.get(name, list)]
+    def objects(self, name: str) -> list[Self]:
+        return [type(self)(item, self._what) for item in self.get(name, list)]
 
     def _checked(self, name: str, value: object, kind: type[T]) -> T:
         # All of our text is printable ASCII, which every database and log can hold.

@@ -11,7 +11,7 @@ import aiohttp
 
 from meterd.errors import MeterdError
 from meterd.secret import Secret
-from meterd.sources.fields import Fields, parse_json, read_body
+from meterd.sources.fields import BrokerFields, parse_json, read_body
 from meterd.sources.tls import explain, read_tls
 from meterd.yamlfile import Section
 
@@ -52,7 +52,7 @@ class Api:
         self._endpoint = endpoint
         self._session = session
 
-    async def get(self, query: Mapping[str, str | int]) -> Fields:
+    async def get(self, query: Mapping[str, str | int]) -> BrokerFields:
         endpoint = self._endpoint
         try:
             async with self._session.get(
@@ -68,7 +68,7 @@ class Api:
             raise UnreachableError(explain(error.os_error)) from None
         except (aiohttp.ClientError, OSError) as error:
             raise UnreachableError(explain(error)) from None
-        return Fields(parse_json(body))
+        return BrokerFields(parse_json(body))
 
 
 @contextlib.asynccontextmanager

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from meterd.sources.api import Api, read_endpoint
-from meterd.sources.fields import Fields
+from meterd.sources.fields import BrokerFields
 from meterd.sources.polling import PollingSettings, Sighting, Survey, Surveyor, read_polling
 from meterd.yamlfile import Section
 
@@ -33,19 +33,19 @@ class EmqxSurveyor(Surveyor):
         sightings: dict[str, Sighting] = {}
         for number in itertools.count(1):
             page = await api.get({**query, "limit": page_size, "page": number})
-            rows = page.children("data")
+            rows = page.objects("data")
             for row in rows:
-                if row.required("connected", bool):
-                    client = row.required("clientid", str)
+                if row.get("connected", bool):
+                    client = row.get("clientid", str)
                     session = f"{row.label('connected_at')} {client}"
                     sightings[client] = Sighting(session, requested=0 if _is_active(row) else None)
-            more = page.child("meta").optional("hasnext", bool)
+            more = BrokerFields(page.get("meta", dict)).optional("hasnext", bool)
             if not rows or not (len(rows) >= page_size if more is None else more):
                 break
         return Survey(list(sightings.values()))
 
 
-def _is_active(row: Fields) -> bool:
+def _is_active(row: BrokerFields) -> bool:
     if row.optional("subscriptions_cnt", int) or row.optional("recv_msg", int):
         return True
     if row.optional("clean_start", bool) is not False:

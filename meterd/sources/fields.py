@@ -9,11 +9,18 @@ from datetime import datetime
 from typing import Any, TypeVar
 
 from meterd.errors import FormatError
+from meterd.formats.fields import Fields
 
 MAX_JSON_BYTES = 16 << 20
 
-T = TypeVar("T", str, int, bool)
-_KINDS = {str: "text", int: "a whole number", bool: "true or false"}
+T = TypeVar("T")
+_KINDS = {
+    str: "text",
+    int: "a whole number",
+    bool: "true or false",
+    list: "a list",
+    dict: "an object",
+}
 
 
 class TooLargeError(FormatError):
@@ -40,50 +47,30 @@ def parse_json(data: bytes) -> Any:
         raise FormatError("it is not JSON") from None
 
 
-class Fields:
+class BrokerFields(Fields):
     """One JSON object. A null counts as absent."""
 
-    def __init__(self, value: Any) -> None:
-        if not isinstance(value, dict):
-            raise FormatError("it is not a JSON object")
-        self._values = value
+    def __init__(self, value: object, what: str = "a JSON object") -> None:
+        super().__init__(value, what)
 
-    def optional(self, key: str, kind: type[T]) -> T | None:
-        value = self._values.get(key)
-        if value is None:
-            return None
-        if type(value) is not kind or (type(value) is int and abs(value) >> 64):
-            raise FormatError(f'"{key}" is not {_KINDS[kind]}')
-        return value
-
-    def required(self, key: str, kind: type[T]) -> T:
-        value = self.optional(key, kind)
-        if value is None:
-            raise FormatError(f'"{key}" is missing')
-        return value
-
-    def label(self, key: str) -> str | None:
+    def label(self, name: str) -> str | None:
         """Text or a whole number, of which only sameness matters."""
-        value = self._values.get(key)
-        return str(value) if type(value) is int else self.optional(key, str)
+        value = self._fields.get(name)
+        return str(value) if type(value) is int else self.optional(name, str)
 
-    def moment(self, key: str) -> float | None:
+    def moment(self, name: str) -> float | None:
         """An RFC 3339 time, or a number of milliseconds, as seconds since 1970."""
-        if type(self._values.get(key)) is int:
-            return self.required(key, int) / 1000
-        text = self.optional(key, str)
+        if type(self._fields.get(name)) is int:
+            return self.get(name, int) / 1000
+        text = self.optional(name, str)
         try:
             return None if text is None else datetime.fromisoformat(text).timestamp()
         except (ValueError, OverflowError):
-            raise FormatError(f'"{key}" is not a time') from None
+            raise FormatError(f'"{name}" is not a time') from None
 
-    def child(self, key: str) -> "Fields":
-        if not isinstance(self._values.get(key), dict):
-            raise FormatError(f'"{key}" is not an object')
-        return Fields(self._values[key])
-
-    def children(self, key: str) -> list["Fields"]:
-        items = self._values.get(key)
-        if not (isinstance(items, list) and all(isinstance(item, dict) for item in items)):
-            raise FormatError(f'"{key}" is not a list of objects')
-        return [Fields(item) for item in items]
+    def _checked(self, name: str, value: object, kind: type[T]) -> T:
+        if value is None:
+            raise FormatError(f'"{name}" is missing')
+        if type(value) is not kind or (isinstance(value, int) and abs(value) >> 64):
+            raise FormatError(f'"{name}" is not {_KINDS[kind]}')
+        return value

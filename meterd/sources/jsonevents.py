@@ -11,7 +11,7 @@ from typing import Any
 from meterd.errors import FormatError
 from meterd.sources.base import Accuracy
 from meterd.sources.feed import Feed
-from meterd.sources.fields import Fields, parse_json
+from meterd.sources.fields import BrokerFields, parse_json
 from meterd.sources.roster import Roster
 from meterd.text import printable
 
@@ -44,14 +44,14 @@ def parse_events(data: bytes) -> list[JsonEvent]:
 
 
 def _event(value: Any) -> JsonEvent:
-    fields = Fields(value)
+    fields = BrokerFields(value)
     if (version := fields.optional("version", int)) not in (None, VERSION):
         raise FormatError(f'"version" is {version}, and this meterd reads only {VERSION}')
-    kind = fields.required("event", str)
+    kind = fields.get("event", str)
     if kind not in _KINDS:
         raise FormatError(f'"event" is "{printable(kind, 40)}", not one of {", ".join(_KINDS)}')
     if kind == "snapshot":
-        members = tuple(_member(child, "active") for child in fields.children("sessions"))
+        members = tuple(_member(child, "active") for child in fields.objects("sessions"))
     else:
         members = () if kind == "heartbeat" else (_member(fields, "resumed"),)
     stream, seq = fields.label("stream"), fields.optional("seq", int)
@@ -63,7 +63,7 @@ def _event(value: Any) -> JsonEvent:
     return JsonEvent(kind, members, stream, seq, timeout)
 
 
-def _member(fields: Fields, flag: str) -> Member:
+def _member(fields: BrokerFields, flag: str) -> Member:
     session, connection = fields.label("session"), fields.label("connection")
     if not session:
         raise FormatError('"session" is missing or empty')

@@ -8,7 +8,7 @@ from datetime import timedelta
 
 from meterd.errors import FormatError
 from meterd.sources.api import Api, read_endpoint
-from meterd.sources.fields import Fields
+from meterd.sources.fields import BrokerFields
 from meterd.sources.polling import PollingSettings, Sighting, Survey, Surveyor, read_polling
 from meterd.yamlfile import Section
 
@@ -25,25 +25,25 @@ class NatsSurveyor(Surveyor):
 
     async def survey(self, api: Api, page_size: int, look_back: float) -> Survey:
         page = await api.get({"sort": "cid", "limit": page_size})
-        now, server = _time(page, "now"), page.required("server_id", str)
+        now, server = _time(page, "now"), page.get("server_id", str)
         sightings = await _open(api, page, page_size, now)
         sightings |= await _closed(api, page_size, now, look_back)
         return Survey(list(sightings.values()), server)
 
 
-async def _open(api: Api, page: Fields, page_size: int, now: float) -> dict[str, Sighting]:
+async def _open(api: Api, page: BrokerFields, page_size: int, now: float) -> dict[str, Sighting]:
     """Pages overlap, because each connection that closes moves all later ones up the list."""
     sightings: dict[str, Sighting] = {}
     offset, reached, overlap = 0, -1, page_size // 10
     while True:
-        rows = page.children("connections")
-        if offset and not (rows and rows[0].required("cid", int) <= reached):
+        rows = page.objects("connections")
+        if offset and not (rows and rows[0].get("cid", int) <= reached):
             offset = max(0, offset - page_size // 2)
         else:
             sightings |= _sightings(rows, now)
             if len(rows) < page_size:
                 return sightings
-            reached = rows[-1].required("cid", int)
+            reached = rows[-1].get("cid", int)
             offset += page_size - overlap
         page = await api.get({"sort": "cid", "limit": page_size, "offset": offset})
 
@@ -54,14 +54,14 @@ async def _closed(api: Api, page_size: int, now: float, look_back: float) -> dic
     offset, limit = 0, min(page_size, _FIRST_CLOSED_PAGE)
     while True:
         page = await api.get({"state": "closed", "sort": "stop", "limit": limit, "offset": offset})
-        rows = page.children("connections")
+        rows = page.objects("connections")
         sightings |= _sightings(rows, now)
         if len(rows) < limit or now - _time(rows[-1], "stop") > look_back:
             return sightings
         offset, limit = offset + limit, page_size
 
 
-def _sightings(rows: list[Fields], now: float) -> dict[str, Sighting]:
+def _sightings(rows: list[BrokerFields], now: float) -> dict[str, Sighting]:
     """As things stood at `now`. What happened later is left to the next survey."""
     sightings = {}
     for row in rows:
@@ -73,7 +73,7 @@ def _sightings(rows: list[Fields], now: float) -> dict[str, Sighting]:
             row.optional("in_msgs", int) or row.optional("subscriptions", int) or latest > start
         )
         if start <= now:
-            session = str(row.required("cid", int))
+            session = str(row.get("cid", int))
             sightings[session] = Sighting(
                 session,
                 connected=now - start,
@@ -83,7 +83,7 @@ def _sightings(rows: list[Fields], now: float) -> dict[str, Sighting]:
     return sightings
 
 
-def _time(fields: Fields, key: str) -> float:
+def _time(fields: BrokerFields, key: str) -> float:
     moment = fields.moment(key)
     if moment is None:
         raise FormatError(f'"{key}" is missing')

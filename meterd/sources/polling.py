@@ -83,7 +83,7 @@ class PollingSettings:
         except TimeoutError:
             problem = f"no full answer in {format_duration(patience)}; check the broker's load"
         except FormatError as error:
-            problem = f"its answer is not understood, as {error}; check the URL and the type"
+            problem = f"its answer is not understood ({error}); check the URL and the type"
         except UnreachableError as error:
             problem = str(error)
         raise UnreachableError(f"{self.endpoint.url}: {problem}")

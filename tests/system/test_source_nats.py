@@ -84,7 +84,7 @@ async def test_sessions_between_two_polls_are_billed_for_their_true_length(nats)
         # The server files a closed connection a moment after it closes the socket.
         settings = source_settings(nats.source())
         async with open_api(settings.endpoint) as api:
-            while (await api.get({"state": "closed"})).required("total", int) < 27:
+            while (await api.get({"state": "closed"})).get("total", int) < 27:
                 time.sleep(0.02)
     begins = {e.session: e.at for e in watch.events if isinstance(e, Requested)}
     ends = {e.session: e.at for e in watch.events if isinstance(e, Disconnected)}
@@ -103,7 +103,7 @@ async def test_connections_that_close_between_pages_hide_no_others(nats):
             page = await get(query)
             while len(clients) > 22:
                 clients.pop(0).disconnect()
-            while (await get({})).required("total", int) > 22:
+            while (await get({})).get("total", int) > 22:
                 time.sleep(0.02)
             return page
 

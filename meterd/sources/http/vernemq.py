@@ -9,7 +9,7 @@ from collections import OrderedDict
 
 from meterd.sources.base import Accuracy
 from meterd.sources.feed import Feed
-from meterd.sources.fields import Fields, parse_json
+from meterd.sources.fields import BrokerFields, parse_json
 from meterd.sources.roster import Roster
 
 _REQUESTS = ("on_subscribe", "on_unsubscribe", "on_publish")
@@ -49,8 +49,8 @@ class VernemqHooks:
         hook = hook.removesuffix("_m5")
         if hook not in _HOOKS:
             return
-        fields = Fields(parse_json(data))
-        client = fields.required("client_id", str)
+        fields = BrokerFields(parse_json(data))
+        client = fields.get("client_id", str)
         if self._own is None:
             self._feed.see()
         elif client == self._own:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from meterd.sources.feed import Feed
-from meterd.sources.fields import Fields, parse_json
+from meterd.sources.fields import BrokerFields, parse_json
 from meterd.sources.mqtt.census import Census, Counter, read_grace, read_node
 from meterd.sources.mqtt.connection import Message
 from meterd.sources.mqtt.dialect import parse_count
@@ -29,7 +29,7 @@ class AedesDialect(Census):
         elif what == "disconnect/clients":
             self._disconnect(message.payload.decode(errors="replace"))
         elif what == "new/subscribes":
-            self._subscribe(Fields(parse_json(message.payload)).required("clientId", str))
+            self._subscribe(BrokerFields(parse_json(message.payload)).get("clientId", str))
         elif what == "clients/total":
             self._count(parse_count(message.payload))
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from meterd.sources.feed import Feed
-from meterd.sources.fields import Fields, parse_json
+from meterd.sources.fields import BrokerFields, parse_json
 from meterd.sources.mqtt.census import Census, Counter, read_grace, read_node
 from meterd.sources.mqtt.connection import Message
 from meterd.sources.mqtt.dialect import parse_count
@@ -26,8 +26,8 @@ class EmqxDialect(Census):
             self._count(parse_count(message.payload))
             return
         # The id in the topic may hold slashes, so it is taken from the payload.
-        fields = Fields(parse_json(message.payload))
-        client, connection = fields.required("clientid", str), fields.label("connected_at")
+        fields = BrokerFields(parse_json(message.payload))
+        client, connection = fields.get("clientid", str), fields.label("connected_at")
         match what.rpartition("/")[2]:
             case "connected":
                 self._connect(client, connection)

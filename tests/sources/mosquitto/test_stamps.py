@@ -58,7 +58,11 @@ def test_the_hour_that_comes_twice_is_read_in_order():
 def test_a_broker_in_another_time_zone_is_found_out_by_a_fresh_line():
     stamps = Stamps()
     stamps.split(f"2026-03-05T00:00:00: {MESSAGE}")
+    stamps.read_until = MARCH_5 + 99
     assert not stamps.compare(MARCH_5 + 100)
+    stamps.read_until = MARCH_5 - 3600  # After a pause, the line may really be an hour old.
+    assert not stamps.compare(MARCH_5 + 0.8)
+    stamps.read_until = MARCH_5
     assert stamps.compare(MARCH_5 + 0.8)
     stamps.split(f"2026-03-05T00:01:00: {MESSAGE}")
     assert stamps.time == MARCH_5 + 60
