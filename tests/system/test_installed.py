@@ -79,5 +79,5 @@ def test_init_and_install_units_find_the_files_that_ship(installed, origin, tmp_
 def test_the_demo_shows_the_whole_job(installed, origin):
     demo = installed[origin].demo
     assert demo.process.wait(150) == 0, demo.output
-    for shown in ("prestarted", "key=", "openssl enc -d -des-ede3-cbc", "audit_log.history.txt"):
+    for shown in ("counted", "key=", "openssl enc -d -des-ede3-cbc", "audit_log.history.txt"):
         assert shown in demo.output
