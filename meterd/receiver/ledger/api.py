@@ -14,7 +14,7 @@ from aiohttp.typedefs import Handler
 from meterd.formats.signed import sign_statement
 from meterd.receiver.ledger import drafts, register
 from meterd.receiver.ledger.applications import Application, authenticate
-from meterd.receiver.ledger.chain import append
+from meterd.receiver.ledger.chain import append, reading
 from meterd.receiver.ledger.entry import OWN_CHAIN, Entry, hashable_content
 from meterd.receiver.ledger.incoming import Incoming, storable, whole_number
 from meterd.receiver.ledger.replies import described, reply
@@ -64,7 +64,7 @@ def _search(request: Incoming) -> object:
     times = request.number("startTime"), request.number("endTime")
     skip = (request.number("page") or 0) * size
     search = Search(chain, request.query.get("query", ""), *times, skip=skip, count=size)
-    with request.service.database.reading() as connection:
+    with reading(request.service) as connection:
         found = find(connection, search)
         activities = register.activities_of(connection, chain, found)
     return [described(entry, activities.get(entry.id)) for entry in found]

@@ -1,8 +1,10 @@
 """Adds entries to a chain, and turns rows back into entries."""
 
+import contextlib
 import json
+import sqlite3
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields
 from operator import itemgetter
 from typing import Any
@@ -67,6 +69,21 @@ def lock_chain(connection: Connection, chain: str) -> Columns:
         )
         connection.execute(empty.on_conflict_do_nothing())
     return head
+
+
+@contextlib.contextmanager
+def reading(service: Service) -> Iterator[Connection]:
+    """For rows that may be damaged. SQLite's driver would give up on text that is not UTF-8."""
+    with service.database.reading() as connection:
+        driver = connection.connection.driver_connection
+        if not isinstance(driver, sqlite3.Connection):
+            yield connection
+            return
+        driver.text_factory = lambda data: data.decode(errors="replace")
+        try:
+            yield connection
+        finally:
+            driver.text_factory = str
 
 
 def entry_of(row: Columns) -> Entry:

@@ -6,6 +6,7 @@ from functools import partial
 from aiohttp import web
 
 from meterd.receiver.ledger.applications import chain_names
+from meterd.receiver.ledger.chain import reading
 from meterd.receiver.ledger.entry import OWN_CHAIN, Entry
 from meterd.receiver.ledger.query import read_moment
 from meterd.receiver.ledger.register import activities_of
@@ -24,7 +25,7 @@ def _search(visit: Visit) -> web.Response:
     chain, page = form["chain"] or OWN_CHAIN, visit.number("page", 1)
     found: list[Entry] = []
     activities, problem = {}, None
-    with visit.service.database.reading() as connection:
+    with reading(visit.service) as connection:
         names = chain_names(connection)
         if chain not in names:
             raise Refusal(404, "there is no such application")

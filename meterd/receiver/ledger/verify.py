@@ -8,7 +8,7 @@ from enum import StrEnum
 from sqlalchemy import Connection, func, select, union
 
 from meterd.receiver.ledger.applications import all_applications, chain_names
-from meterd.receiver.ledger.chain import Columns, entry_of, sealed_columns
+from meterd.receiver.ledger.chain import Columns, entry_of, reading, sealed_columns
 from meterd.receiver.ledger.entry import Entry, chained_hash, hashable_content
 from meterd.receiver.ledger.seal import Sealer, sealer_of
 from meterd.receiver.ledger.tables import entries, heads
@@ -74,7 +74,7 @@ def verify_all(
 ) -> list[Report]:
     """Blocks. Writers may go on meanwhile. `seen` is where each chain is known to have been."""
     sealer, reports = sealer_of(service.identity.signing), []
-    with service.database.reading() as connection:
+    with reading(service) as connection:
         # An application is made before its chain, so it must be read after it.
         used = set(connection.scalars(union(select(heads.c.chain), select(entries.c.chain))))
         names = chain_names(connection)
@@ -92,7 +92,7 @@ def look_up(service: Service, chain: str, digest: str) -> tuple[Entry | None, Ca
     if not (digest.isascii() and digest.isprintable()):
         return None, None
     in_chain = select(entries).where(entries.c.chain == chain)
-    with service.database.reading() as connection:
+    with reading(service) as connection:
         row = connection.execute(in_chain.where(entries.c.hash == digest)).mappings().first()
         if row is None:
             return None, None
@@ -107,7 +107,7 @@ def look_up(service: Service, chain: str, digest: str) -> tuple[Entry | None, Ca
 def _verify(
     service: Service, sealer: Sealer, chain: str, seen: Mark | None, stop: threading.Event
 ) -> Report:
-    with service.database.reading() as connection:
+    with reading(service) as connection:
         extent = _extent(connection, chain)
     faults: list[Fault] = []
     before, count = _ORIGIN, 0
@@ -146,7 +146,7 @@ def _rows(service: Service, chain: str, last: int, stop: threading.Event) -> Ite
     position, after = entries.c.position, 0
     query = select(entries).where(entries.c.chain == chain, position <= last).order_by(position)
     while not stop.is_set():
-        with service.database.reading() as connection:
+        with reading(service) as connection:
             rows = connection.execute(query.where(position > after).limit(_CHUNK)).mappings().all()
         yield from (row for row in rows if isinstance(row["position"], int))
         if len(rows) < _CHUNK:

@@ -4,29 +4,34 @@ import json
 
 import pytest
 
+from meterd.receiver.folder import initialise, open_service
+from meterd.receiver.identity import Identity
 from meterd.receiver.ledger.entry import OWN_CHAIN
+from meterd.receiver.settings import read_settings
 from tests.receiver.ledger.bench import Client, as_administrator, basic, search
 from tests.support.commands import command_fixture  # noqa: F401
 from tests.support.lines import key
-from tests.support.parties import Vendor
+from tests.support.wire import small_identity
 
 
 @pytest.fixture
-def vendor(tmp_path):
-    return Vendor(None, tmp_path / "receiver")
+def folder(tmp_path, monkeypatch):
+    """Reading the private keys would be most of every command's time."""
+    for method in ("read", "ensure"):
+        monkeypatch.setattr(Identity, method, lambda _folder: small_identity())
+    initialise(tmp_path / "receiver")
+    return tmp_path / "receiver"
 
 
 @pytest.fixture
-def service(vendor):
-    with vendor.opened() as opened:
+def service(folder):
+    with open_service(read_settings(folder)) as opened:
         yield opened
 
 
 @pytest.fixture
-def run(command, vendor):
-    return lambda name, *args, **how: command(
-        "receiver", name, "--conf", vendor.folder, *args, **how
-    )
+def run(command, folder):
+    return lambda name, *args, **how: command("receiver", name, "--conf", folder, *args, **how)
 
 
 def client_of(http, printed):
@@ -38,11 +43,11 @@ def client_of(http, printed):
     )
 
 
-async def test_credentials_work_until_replaced_and_are_stored_nowhere(run, vendor, service, http):
+async def test_credentials_work_until_replaced_and_are_stored_nowhere(run, folder, service, http):
     first = run("add-app", "billing")
     old = client_of(http, first)
     await old.log("simple")
-    (public := vendor.folder / "billing.pem").write_text(key().public.pem(), "utf-16")
+    (public := folder / "billing.pem").write_text(key().public.pem(), "utf-16")
     new = client_of(http, run("set-app", "billing", "--new-secret", "--key", public))
     await old.log("simple", expect=401)
     await new.log("simple")
@@ -53,17 +58,18 @@ async def test_credentials_work_until_replaced_and_are_stored_nowhere(run, vendo
     changes = search(service, OWN_CHAIN, "params.name:billing")
     assert [entry.draft.action for entry in changes] == ["APP_UPDATE", "APP_UPDATE", "APP_CREATE"]
     assert json.loads(first.out)["secret"] not in repr(changes)
-    assert json.loads(first.out)["secret"] not in (vendor.folder / "trail.log").read_text()
+    assert json.loads(first.out)["secret"] not in (folder / "trail.log").read_text()
 
 
-def test_mistakes_are_refused_with_their_mend(run, service, vendor):
+def test_mistakes_are_refused_with_their_mend(run, service, folder):
     run("add-app", "billing")
+    (private := folder / "private.pem").write_text(key().pem())
     as_administrator(service, "UPDATE ledger_applications SET public_key = 'planted'")
     for args, cause in [
         (("add-app", "billing"), "is taken"),
         (("add-app", "receiver"), "is taken"),
         (("add-app", "a\nb"), "printable characters"),
-        (("add-app", "crm", "--key", vendor.folder / "receipt_key.pem"), "holds a private key"),
+        (("add-app", "crm", "--key", private), "holds a private key"),
         (("set-app", "crm", "--no-key"), 'no application "crm"'),
         (("set-app", "billing"), "give --key"),
         (("set-app", "billing", "--new-secret"), "was altered in the database"),

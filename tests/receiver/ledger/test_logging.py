@@ -146,7 +146,7 @@ async def test_signature_is_checked_with_the_registered_key(service, http, billi
 
 
 async def test_login_challenge_is_checked_with_the_users_key(billing, sign):
-    public, other = (base64.b64encode(key(name).public.der).decode() for name in ("site", "other"))
+    public, other = (base64.b64encode(k.public.der).decode() for k in (key(), key("other")))
     for query, signed, user_key, expected in [
         ("", "hello", public, "VALID"),
         ("?loginChallenge=n42", "n42", public, "VALID"),
