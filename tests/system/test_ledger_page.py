@@ -65,7 +65,7 @@ def test_staff_can_search_every_chain(page, vendor):
     row = ask(page, "signatureCheck:INVALID", "billing")
     row.locator("summary").click()
     assert "Signature: invalid" in row.inner_text()
-    assert row.inner_text().count(MARKUP) == 3
+    assert row.inner_text().count(MARKUP) == 2
     assert not overflows(page)
     page.set_viewport_size(PHONE)
     assert not overflows(page)

@@ -11,7 +11,7 @@ from meterd.trail.events import Event, Point
 ENTERED = "ledger_entry"
 
 _LONGEST_KEY, _LONGEST_VALUE = 256, 2000
-_ENDINGS = {Point.INPUT: ": begun, with no end seen", Point.OUTPUT: "", Point.EXCEPTION: ": failed"}
+_ENDINGS = {Point.INPUT: " (no end seen)", Point.OUTPUT: "", Point.EXCEPTION: " (failed)"}
 
 
 def enter(service: Service, connection: Connection, event: Event) -> Entry:
@@ -27,7 +27,7 @@ def draft_of(event: Event) -> Draft:
         "requestId": context.request_id,
         "requestPath": context.request_path,
         "sessionId": context.session_id,
-        "originalEventTimestamp": str(int(event.time * 1000)),
+        "eventTime": str(int(event.time * 1000)),
     }
     contract = _storable(context.tenant_identification, _LONGEST_KEY)
     kind = EntryType.BUSINESS_LOGIC_ENTRY if contract or context.user_id else EntryType.SYSTEM_EVENT

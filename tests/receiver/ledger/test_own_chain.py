@@ -105,8 +105,11 @@ def test_action_becomes_one_entry_with_its_input_and_outcome(service, trail):
     assert (changed.action, changed.entity_id) == ("CONTRACT_UPDATE", CONTRACT)
     assert changed.actor_name == r"ro\0t\udcff"
     assert changed.parameters.items() >= {"limit": "5", "was": "3"}.items()
-    assert (failed.details, failed.parameters["error"]) == ("Add a key: failed", "no such contract")
-    assert unfinished.details == "Export lines: begun, with no end seen"
+    assert (failed.details, failed.parameters["error"]) == (
+        "Add a key (failed)",
+        "no such contract",
+    )
+    assert unfinished.details == "Export lines (no end seen)"
 
 
 def test_event_may_be_recorded_inside_a_transaction(service, trail):
