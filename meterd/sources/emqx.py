@@ -25,7 +25,10 @@ def read_settings(section: Section) -> PollingSettings:
 class EmqxSurveyor(Surveyor):
     node: str | None
 
-    limits = "shorter sessions can be missed, and EMQX's counters lag by up to 15s"
+    limits = (
+        "shorter sessions can be missed, as can a client that moves between two pages, "
+        "and EMQX's counters lag by up to 15s"
+    )
 
     async def survey(self, api: Api, page_size: int, look_back: float) -> Survey:
         query = {"conn_state": "connected"} | ({"node": self.node} if self.node else {})

@@ -3,6 +3,9 @@
 After a gap nobody knows who left meanwhile, so all sessions are forgotten: a session that is
 missed costs the vendor until the next snapshot, but one that is wrongly kept would be billed for
 ever.
+
+Where the hook promises to speak within a `timeout`, time is settled only as far as its last event.
+So if it dies, or events are lost, the whole doubtful stretch is blind.
 """
 
 from dataclasses import dataclass
@@ -19,6 +22,7 @@ VERSION = 1
 _KINDS = ("connect", "request", "disconnect", "snapshot", "heartbeat")
 _SNAPSHOT_PATIENCE = 120
 _LONGEST_NAME = 65_535
+_GAP = "some of the hook's events were lost"
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,6 +88,7 @@ class JsonEvents:
         self._complete = False
         self._sends_snapshots = False
         self._timeout: int | None = None
+        self._heard_at = feed.clock.now()
         # Deadlines, on the monotonic clock.
         self._silent_at: float | None = None
         self._patient_until: float | None = None
@@ -102,14 +107,11 @@ class JsonEvents:
         """Events can reach us from now on. An event's arrival says so too."""
         self._begun = True
         self._heard()
-        if self._sends_snapshots:
-            self._await_snapshot("waiting for a snapshot of the sessions")
-        else:
-            self._feed.see()
+        self._await_snapshot("waiting for a snapshot of the sessions")
 
     def lose(self, reason: str) -> None:
         """Events cannot reach us until `begin`."""
-        self._feed.blind(reason)
+        self._feed.blind(reason, since=self._settled())
         self._roster.clear()
         self._begun = self._complete = False
         self._last = self._silent_at = self._patient_until = None
@@ -118,24 +120,35 @@ class JsonEvents:
         for event in parse_events(data):
             if not self._begun:
                 self.begin()
-            self._timeout = event.timeout or self._timeout
-            self._heard()
+            # A repeat is no sign of life: the hook may have begun to number afresh.
             if self._is_news(event):
+                self._timeout = event.timeout or self._timeout
+                self._heard()
                 self._apply(event)
 
-    def settle(self) -> None:
+    def settle(self) -> float:
+        """Returns the time up to which everything is reported."""
         now = self._feed.clock.monotonic()
         if self._silent_at is not None and now > self._silent_at:
             self.lose(f"the broker's hook has been silent for over {self._timeout}s")
         if self._patient_until is not None and now > self._patient_until:
             self._patient_until = None
             self._feed.see()
+        return self._settled()
+
+    def _settled(self) -> float:
+        return self._feed.clock.now() if self._silent_at is None else self._heard_at
 
     def _heard(self) -> None:
+        self._heard_at = self._feed.clock.now()
         if self._timeout:
             self._silent_at = self._feed.clock.monotonic() + self._timeout
 
     def _await_snapshot(self, reason: str) -> None:
+        """A hook that has never sent one is not waited for."""
+        if not self._sends_snapshots:
+            self._feed.see()
+            return
         self._feed.blind(reason)
         if self._patient_until is None:
             self._patient_until = self._feed.clock.monotonic() + _SNAPSHOT_PATIENCE
@@ -148,10 +161,10 @@ class JsonEvents:
         if self._last and self._last[0] == event.stream and event.seq <= self._last[1]:
             return False
         if self._last and self._last != (event.stream, event.seq - 1):
+            self._feed.blind(_GAP, since=self._settled())
             self._roster.clear()
             self._complete = False
-            if self._sends_snapshots and event.kind != "snapshot":
-                self._await_snapshot("events were lost; waiting for a snapshot of the sessions")
+            self._await_snapshot(_GAP)
         self._last = event.stream, event.seq
         return True
 

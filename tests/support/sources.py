@@ -73,11 +73,27 @@ class Bench:
         self.clock = clock
         self.feed = Feed(clock, **options)
         self.meter = Meter(slot_seconds=60, start=clock.now())
+        self.settle = clock.now
+        self._began = clock.now()
+
+    def wait(self, seconds):
+        for _ in range(seconds):
+            self.clock.advance(1)
+            self.drain()
+
+    def averages(self):
+        return [float(slot.average) for slot in self.meter.take_slots()]
+
+    def blind_times(self):
+        """In seconds since the bench was made."""
+        intervals = self.meter.take_blind_intervals()
+        return [(i.start - self._began, i.end - self._began) for i in intervals]
 
     def drain(self):
+        settled = self.settle()
         while self.feed:
             self.meter.apply(self.feed.take(), now=self.clock.now())
-        self.meter.apply([Tick(self.clock.now())], now=self.clock.now())
+        self.meter.apply([Tick(settled)], now=self.clock.now())
         return self.meter
 
     @property

@@ -15,6 +15,7 @@ from meterd.sources.fields import TooLargeError, read_body
 
 CHALLENGE = 'Bearer realm="meterd"'
 HOOK_HEADER = "vernemq-hook"
+NO_POST = "no hook has posted yet; check the hooks' URL and token"
 
 # aiohttp would log a traceback for each malformed request, and quote its token.
 _UNHEARD = logging.Logger("aiohttp", logging.CRITICAL)

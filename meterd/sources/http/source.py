@@ -18,7 +18,7 @@ from meterd.finding import Finding, Verdict
 from meterd.secret import Secret
 from meterd.sources.base import Accuracy, Resume
 from meterd.sources.complaints import Complaints
-from meterd.sources.http.endpoint import CHALLENGE, Endpoint
+from meterd.sources.http.endpoint import CHALLENGE, NO_POST, Endpoint
 from meterd.sources.http.vernemq import VernemqHooks
 from meterd.sources.jsonevents import JsonEvents
 from meterd.sources.live import LiveSource
@@ -37,7 +37,6 @@ log = logging.getLogger(__name__)
 _RETRY_SECONDS = 1
 # Nothing is published here. It is the connection that tells of the broker's life.
 _QUIET_TOPICS = ("meterd/liveness",)
-_NO_POST = "no hook has posted yet"
 
 
 @dataclass(frozen=True)
@@ -120,7 +119,7 @@ class HttpSource(LiveSource):
     def _take(self, hook: str | None, body: bytes) -> None: ...
 
     async def _while_listening(self) -> None:
-        self._feed.blind(_NO_POST)
+        self._feed.blind(NO_POST)
         await asyncio.Future()
 
     async def _watch(self) -> None:
@@ -151,8 +150,7 @@ class JsonSource(HttpSource):
         self._events.lose(reason)
 
     def _settle(self) -> float:
-        self._events.settle()
-        return self._clock.now()
+        return self._events.settle()
 
 
 class VernemqSource(HttpSource):
@@ -180,13 +178,9 @@ class VernemqSource(HttpSource):
     async def _while_listening(self) -> None:
         if not self._life:
             return await super()._while_listening()
-        up = False
         async with contextlib.aclosing(self._life.notices()) as notices:
             async for notice in notices:
                 if isinstance(notice, Up):
-                    self._feed.see()
-                    up = True
+                    self._hooks.broker_is_up()
                 elif isinstance(notice, Down):
-                    # Clients that come back sooner than we do must not be forgotten again.
-                    (self._hooks.lose if up else self._feed.blind)(notice.reason)
-                    up = False
+                    self._hooks.broker_is_down(notice.reason)

@@ -10,6 +10,7 @@ from collections import OrderedDict
 from meterd.sources.base import Accuracy
 from meterd.sources.feed import Feed
 from meterd.sources.fields import BrokerFields, parse_json
+from meterd.sources.http.endpoint import NO_POST
 from meterd.sources.roster import Roster
 
 _REQUESTS = ("on_subscribe", "on_unsubscribe", "on_publish")
@@ -25,7 +26,7 @@ class VernemqHooks:
         self._feed = feed
         self._own = own
         self._roster = Roster(feed)
-        self._wakes = False
+        self._wakes = self._posted = self._up = False
         self._taken_over: OrderedDict[str, float] = OrderedDict()
 
     @property
@@ -39,6 +40,19 @@ class VernemqHooks:
         self._feed.blind(reason)
         self._roster.clear()
         self._taken_over.clear()
+        self._posted = self._up = False
+
+    def broker_is_up(self) -> None:
+        """Our own connect is posted too, so hooks that stay silent now are not working."""
+        self._up = True
+        if self._posted:
+            self._feed.see()
+        else:
+            self._feed.blind(NO_POST)
+
+    def broker_is_down(self, reason: str) -> None:
+        # Clients that come back sooner than we do must not be forgotten again.
+        (self.lose if self._up else self._feed.blind)(reason)
 
     def settle(self) -> None:
         now = self._feed.clock.monotonic()
@@ -51,9 +65,10 @@ class VernemqHooks:
             return
         fields = BrokerFields(parse_json(data))
         client = fields.get("client_id", str)
-        if self._own is None:
+        self._posted = True
+        if self._up or self._own is None:
             self._feed.see()
-        elif client == self._own:
+        if client == self._own:
             return
         # Neither part can hold a NUL, so no two clients share a name.
         session = f"{fields.optional('mountpoint', str) or ''}\0{client}"

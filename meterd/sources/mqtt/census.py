@@ -95,7 +95,7 @@ class Census:
         self._roster.clear()
         self._forget()
 
-    def settle(self) -> None:
+    def settle(self) -> float:
         now = self._feed.clock.monotonic()
         while self._graces and next(iter(self._graces.values())) <= now:
             self._roster.request(self._graces.popitem(last=False)[0])
@@ -106,6 +106,7 @@ class Census:
                 self._feed.see()
             else:
                 self._feed.blind(f"nothing comes on $SYS; {self._counter.mend}")
+        return self._feed.clock.now()
 
     def _is_from(self, node: str) -> bool:
         """False from the moment that a second node speaks: each has a count of its own."""

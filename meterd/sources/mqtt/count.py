@@ -70,8 +70,9 @@ class CountDialect:
         self._feed.put(Unnamed(self._feed.clock.now(), others))
         self._feed.see()
 
-    def settle(self) -> None:
+    def settle(self) -> float:
         if self._settings.max_age and self._counted_at is not None:
             limit = self._settings.max_age.total_seconds()
             if self._feed.clock.monotonic() - self._counted_at > limit:
                 self.lose(f"no count on {self._settings.topic} for {format_duration(limit)}")
+        return self._feed.clock.now()

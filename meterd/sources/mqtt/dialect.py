@@ -29,8 +29,8 @@ class Dialect(Protocol):
     def read(self, message: Message) -> None:
         """Raises FormatError for a message that makes no sense."""
 
-    def settle(self) -> None:
-        """Called a few times a second, for whatever falls due with time."""
+    def settle(self) -> float:
+        """Does whatever is due, and returns the time up to which everything is reported."""
 
 
 class DialectSettings(Protocol):

@@ -88,8 +88,7 @@ class MqttSource(LiveSource):
         self._dialect.lose(reason)
 
     def _settle(self) -> float:
-        self._dialect.settle()
-        return self._clock.now()
+        return self._dialect.settle()
 
 
 def _read(dialect: Dialect, message: Message) -> str | None:
