@@ -11,7 +11,7 @@ from pathlib import Path
 
 from meterd.durable import GROUP_READABLE, Disk, make_folder, open_owned
 from meterd.trail.record import MAX_RECORD_BYTES
-from meterd.trail.seal import NEW
+from meterd.trail.seal import tag_of
 
 # A power cut may leave zeros in place of all that was not yet on the disk.
 _LONGEST_TAIL = 1 << 20
@@ -63,7 +63,7 @@ class TrailFile:
         if self._disk.read(self.path, max(0, size - 1)) in (b"", b"\n"):
             return
         rest = self._disk.read(self.path, max(0, size - _LONGEST_TAIL)).rpartition(b"\n")[2]
-        whole = last_tag and rest.removesuffix(NEW).endswith(last_tag.encode())
+        whole = last_tag and tag_of(rest) == last_tag
         if whole or len(rest.replace(b"\0", b"")) > MAX_RECORD_BYTES:
             self.append(b"")  # No crash did this: somebody saved the file anew.
         else:
