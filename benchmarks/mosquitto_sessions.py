@@ -16,12 +16,13 @@ from tests.support.mosquitto_log import Wording, as_log
 SESSIONS = 100_000
 CHANGES = 5_000_000
 _AT_ONCE = 50_000
+_PER_FILE = 250_000
 
-_JOIN = (
+_CONNECT = (
     "{now}: New connection from {address} on port 8883.\n"
     "{now}: New client connected from {address} as {client} (p4, c1, k60, u'plant').\n"
-    "{now}: meterd:\tfirst request from {client}\n"
 )
+_JOIN = _CONNECT + "{now}: meterd:\tfirst request from {client}\n"
 _LEAVE = "{now}: Client {client} [{address}] disconnected: connection closed by client.\n"
 
 
@@ -38,14 +39,14 @@ def run(scale: int = 1) -> list[Result]:
             _append(log, _JOIN, first)
         sidecar.shows(sessions)
         full = _memory(sidecar, slot)
-        # The tables settle at their working size once every session has been replaced a few times.
-        turned = _replace(sidecar, log, sessions, 0, 4 * sessions)
+        # The tables settle at their working size once every session has been replaced twice.
+        _replace(sidecar, log, sessions, 0, 2 * sessions)
         settled = _memory(sidecar, slot)
-        _replace(sidecar, log, sessions, turned, CHANGES // 2)
+        _replace(sidecar, log, sessions, 2 * sessions, CHANGES // 2)
         after = _memory(sidecar, slot)
         sidecar.program.stop()
         sidecar.start()
-        sidecar.shows(sessions, CHANGES // 2 // _AT_ONCE % 2)
+        sidecar.shows(sessions)
         restarted = _memory(sidecar, slot)
     return [
         Result("a live session", (full - idle) / sessions, "allowed", 300, "bytes", at_most=1),
@@ -64,19 +65,18 @@ def run(scale: int = 1) -> list[Result]:
     ]
 
 
-def _replace(sidecar: Sidecar, log: Path, sessions: int, oldest: int, count: int) -> int:
-    """Rotates the log as it goes. Returns the number of the oldest client that is left."""
-    for first in range(oldest, oldest + count, _AT_ONCE):
+def _replace(sidecar: Sidecar, log: Path, sessions: int, oldest: int, count: int) -> None:
+    """Rotates the log as it goes."""
+    for start in range(oldest, oldest + count, _PER_FILE):
         log.replace(log.with_name("mosquitto.log.1"))
-        _append(log, _LEAVE, first)
-        _append(log, _JOIN, first + sessions)
-        # An idle client comes and goes in turn, to show when the sidecar has got this far.
-        idlers = first // _AT_ONCE % 2 ^ 1
-        line = _JOIN.split("\n")[1] + "\n" if idlers else _LEAVE
-        with log.open("a") as file:
-            file.write(line.format(now=int(time.time()), client="idle", address="10.0.0.1:1"))
-        sidecar.shows(sessions, idlers)
-    return oldest + count
+        for first in range(start, min(start + _PER_FILE, oldest + count), _AT_ONCE):
+            _append(log, _LEAVE, first)
+            _append(log, _JOIN, first + sessions)
+        # An idle client comes and goes. Only then are there more connections than `sessions`.
+        for lines, extra in ((_CONNECT, 1), (_LEAVE, 0)):
+            with log.open("a") as file:
+                file.write(lines.format(now=int(time.time()), client="idle", address="10.0.0.1:1"))
+            sidecar.shows(sessions, extra)
 
 
 def _append(log: Path, lines: str, first: int) -> None:

@@ -35,6 +35,11 @@ def _slot_seconds(ctx: click.Context, param: click.Parameter, text: str | None) 
 @click.command()
 @audit_file_arguments
 @click.option("--json", "as_json", is_flag=True, help="Print the monthly figures as JSON.")
+@click.option(
+    "--details",
+    is_flag=True,
+    help="Add conflicts, silences and each server to the JSON. --limit implies it.",
+)
 @click.option("--csv", "as_csv", is_flag=True, help="Print the monthly figures as CSV.")
 @click.option(
     "--html",
@@ -59,6 +64,7 @@ def report(
     contract: str | None,
     files: tuple[Path, ...],
     as_json: bool,
+    details: bool,
     as_csv: bool,
     html: Path | None,
     limit: int | None,
@@ -82,7 +88,7 @@ def report(
         click.echo(summary(account), err=True)
 
     if as_json:
-        click.echo(figures_json(reports))
+        click.echo(figures_json(reports, details=details or limit is not None))
     elif as_csv:
         click.echo(figures_csv(reports), nl=False)
     elif html and reports:

@@ -9,6 +9,7 @@ import contextlib
 import logging
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 
@@ -18,9 +19,11 @@ from meterd.clock import format_duration
 from meterd.errors import MeterdError, StorageError, UploadError
 from meterd.sidecar.site import Site
 from meterd.trail.recorder import Trail
+from meterd.upload.courier import Courier
 from meterd.upload.progress import read_progress, update_progress
 from meterd.upload.schedule import Backoff, is_due
 from meterd.upload.transport import Transport
+from meterd.upload.uploader import Uploader
 
 log = logging.getLogger(__name__)
 
@@ -99,11 +102,15 @@ class Jobs:
         if not site.uploads_by_itself:
             return
         every = site.settings.upload.every
-        if site.is_online and is_due(self._validated, _DAY, self._clock.now()):
-            await self._try("licence validation", self._validate, self._validation_backoff, _DAY)
-        await self._try("upload", self._upload_if_due, self._upload_backoff, every)
-        if self._sync_owed:
-            await self._try("sync", self._sync, self._sync_backoff, every)
+        async with contextlib.aclosing(Courier(site.settings.routes)) as courier:
+            uploader = site.uploader(self._trail, self._transport or courier)
+            if site.is_online and is_due(self._validated, _DAY, self._clock.now()):
+                validate = partial(self._validate, site, uploader)
+                await self._try("licence validation", validate, self._validation_backoff, _DAY)
+            upload = partial(self._upload_if_due, site, uploader)
+            await self._try("upload", upload, self._upload_backoff, every)
+            if self._sync_owed:
+                await self._try("sync", partial(self._sync, uploader), self._sync_backoff, every)
 
     async def _poll(self) -> None:
         if self._task is None or self._task.done():
@@ -128,23 +135,21 @@ class Jobs:
         else:
             backoff.reset()
 
-    async def _validate(self) -> None:
-        site = self._site
-        await site.uploader(self._trail, self._transport).validate(site.online_password())
+    async def _validate(self, site: Site, uploader: Uploader) -> None:
+        await uploader.validate(site.online_password())
         self._validated, self._upload_owed = self._clock.now(), True
         self._upload_backoff.reset()
         log.info("licence validated: %s", site.standing().summary)
 
-    async def _upload_if_due(self) -> None:
-        site = self._site
+    async def _upload_if_due(self, site: Site, uploader: Uploader) -> None:
         since = read_progress(site.folder).period_start or self._started
         if self._upload_owed or is_due(since, site.settings.upload.every, self._clock.now()):
-            uploaded = await site.uploader(self._trail, self._transport).upload()
+            uploaded = await uploader.upload()
             self._upload_owed, self._sync_owed = False, True
             log.info("%s", uploaded)
 
-    async def _sync(self) -> None:
-        result = await self._site.uploader(self._trail, self._transport).sync()
+    async def _sync(self, uploader: Uploader) -> None:
+        result = await uploader.sync()
         self._sync_owed = False
         if result.sent or result.fetched or result.rejected:
             log.info("sync: %s", result)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from meterd.auditlog.folder import well_formed
+from meterd.auditlog.index import month_offset
 from meterd.durable import storage_errors
 from meterd.formats.line import SESSIONS, Line
 from meterd.sidecar.site import Site
@@ -15,8 +16,9 @@ def this_month(site: Site) -> MonthFigures | None:
     month = month_of(int(site.clock.now()))
 
     def lines() -> Iterator[Line]:
-        for path in (site.folder.pending, site.folder.history):
-            for line in well_formed(t for t in site.folder.lines(path) if f"|{month}-" in t):
+        folder = site.folder
+        for path, offset in ((folder.pending, 0), (folder.history, month_offset(folder, month))):
+            for line in well_formed(t for t in folder.lines(path, offset) if f"|{month}-" in t):
                 ours = (line.contract, line.type) == (site.contract, SESSIONS)
                 if ours and line.signer(site.keys.public):
                     yield line

@@ -13,16 +13,9 @@ from meterd.usage.figures import MonthFigures, Report, ServerFigures
 
 Cell = str | int | Decimal | None
 
+_BILLED = ("contract", "type", "month", "peak", "peak_slot", "mean", "p95", "slots", "missing")
 _COLUMNS = (
-    "contract",
-    "type",
-    "month",
-    "peak",
-    "peak_slot",
-    "mean",
-    "p95",
-    "slots",
-    "missing",
+    *_BILLED,
     "slot_seconds",
     "limit",
     "seconds_over_limit",
@@ -34,12 +27,15 @@ _COLUMNS = (
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-+=@＝＋－＠])")
 
 
-def figures_json(reports: Iterable[Report]) -> str:
+def figures_json(reports: Iterable[Report], *, details: bool = False) -> str:
+    """Without `details`, just the fields that billing scripts rely on."""
     rows = [
         {**dict(zip(_COLUMNS, _row(m), strict=True)), "servers": list(map(_server, m.servers))}
         for report in reports
         for m in report.months
     ]
+    if not details:
+        rows = [{name: row[name] for name in _BILLED} for row in rows]
     return json.dumps(rows, indent=2, default=float)
 
 

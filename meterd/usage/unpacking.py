@@ -194,8 +194,10 @@ class _Walk:
             entries = archive.infolist()
             self._count(members=len(entries))
             self._expect(sum(entry.file_size for entry in entries))
+            if sum(entry.compress_size for entry in entries) > file.seek(0, io.SEEK_END):
+                raise zipfile.BadZipFile  # Members that overlap could be inflated for hours.
             for entry in entries:
-                member = f"{name}/{printable(entry.filename)}"
+                member = _inside(name, entry.filename)
                 if entry.filename.endswith("/") and not entry.file_size:
                     continue
                 if entry.flag_bits & 1:
@@ -216,7 +218,7 @@ class _Walk:
             self._expect(entry.size)
             following = file.tell() + entry.size + -entry.size % tarfile.BLOCKSIZE
             if entry.isfile():
-                yield f"{name}/{printable(entry.name)}", _next_bytes(file, entry.size)
+                yield _inside(name, entry.name), _next_bytes(file, entry.size)
             file.seek(following)
 
     def _chunks(self, pieces: Iterator[bytes], name: str, kind: str) -> Iterator[bytes]:
@@ -247,6 +249,11 @@ class _Walk:
     def _expect(self, size: int) -> None:
         if self._bytes + size > self._limits.unpacked_bytes:
             raise LimitError(f"unpacks to more than {self._limits.unpacked_bytes / 2**20:,g} MiB")
+
+
+def _inside(archive: str, member: str) -> str:
+    """A name to show, and never to open. Escaping lengthens it, so it is cut a second time."""
+    return f"{archive}/{printable(printable(member))}"
 
 
 def _before_damage(member: "zlib._Decompress", data: bytes) -> bytes:

@@ -6,6 +6,7 @@ import pytest
 
 from meterd.auditlog.folder import Folder
 from meterd.auditlog.history import History
+from meterd.auditlog.index import month_offset
 from meterd.auditlog.pending import Pending
 from meterd.errors import ConfigError
 from meterd.formats.messages import holdings_of, join_lines
@@ -88,6 +89,20 @@ def test_the_index_notices_an_edited_history(folder):
     assert [str(counters) for counters in history.holdings().values()] == ["1-3"]
     folder.history.write_bytes(join_lines([ONE, THREE, FOUR]))
     assert [str(counters) for counters in history.holdings().values()] == ["1,3-4"]
+
+
+def test_a_month_is_found_without_reading_the_months_before(folder):
+    history, april = History(folder), texts([5, 6], stamp=MARCH_5 + 30 * 86400)
+    for lines in ([ONE, TWO], april[:1], [THREE], april[1:]):
+        history.restore(lines)
+
+    def read_for(month):
+        return list(folder.lines(folder.history, month_offset(folder, month)))
+
+    assert read_for("2026-04") == [april[0], THREE, april[1]]
+    assert read_for("2026-05") == april[1:]  # The index does not reach it yet.
+    folder.history.write_bytes(join_lines([*april, ONE, TWO, THREE]))
+    assert read_for("2026-04")[:2] == april
 
 
 @pytest.mark.parametrize("content", ["", "[]", '{"version": 1}', '{"version": "1"}', "\0\0"])

@@ -11,6 +11,7 @@ from meterd.receiver.refusal import Refusal
 from meterd.receiver.store import contracts, loaders, uploads
 from meterd.receiver.store.contracts import Contract
 from meterd.receiver.store.standings import Standings
+from meterd.receiver.web.periods import choices, narrowed
 from meterd.receiver.web.rendering import link
 from meterd.receiver.web.state import SETTINGS, identify
 from meterd.receiver.web.visits import Visit, redirect, user_page
@@ -20,7 +21,6 @@ from meterd.usage.page import report_sections
 
 _ROWS_PER_PAGE = 100
 _LATEST_UPLOADS = 5
-_USUAL_MONTHS = 12
 # About a second's work. Whatever is left is added up in the background.
 _LINES_WHILE_WAITING = 100_000
 
@@ -62,8 +62,6 @@ def _list(visit: Visit) -> web.Response:
 def _contract(visit: Visit) -> web.Response:
     contract, period, database = contract_of(visit), visit.text("period"), visit.service.database
     figures = figures_of(database, contract, most_lines=_LINES_WHILE_WAITING)
-    months = sorted({month.month for report in figures.reports for month in report.months})
-    shown = [m for m in months if m.startswith(period)] if period else months[-_USUAL_MONTHS:]
     with database.reading() as connection:
         standing = _standings(visit).of(connection, contract.id)
         latest = uploads.list_uploads(connection, contract.id, 0, _LATEST_UPLOADS + 1)
@@ -75,8 +73,8 @@ def _contract(visit: Visit) -> web.Response:
         standing=standing,
         behind=figures.behind,
         period=period,
-        periods=_periods(months, shown),
-        sections=[report_sections(report) for report in _narrowed(figures.reports, shown)],
+        periods=choices(figures.reports, period),
+        sections=[report_sections(report) for report in narrowed(figures.reports, period)],
         uploads=latest[:_LATEST_UPLOADS],
         more_uploads=len(latest) > _LATEST_UPLOADS,
         keys=keys,
@@ -102,26 +100,6 @@ def _uploads(visit: Visit) -> web.Response:
 def _standings(visit: Visit, search: str = "") -> Standings:
     overdue_after = visit.request.app[SETTINGS].pages.overdue_after
     return Standings(visit.service.clock.now(), overdue_after, search)
-
-
-def _narrowed(reports: Sequence[Report], months: Sequence[str]) -> list[Report]:
-    """Sessions come before push devices."""
-    kept = (replace(r, months=tuple(m for m in r.months if m.month in months)) for r in reports)
-    return sorted((r for r in kept if r.months), key=lambda report: report.type, reverse=True)
-
-
-def _periods(months: Sequence[str], shown: Sequence[str]) -> list[tuple[str, str]]:
-    """What can be chosen, as `?period=` and label: the latest months, a year, or one month."""
-    latest = months[-_USUAL_MONTHS:]
-    if len(months) < 2:
-        return []
-    if len(months) == len(latest):
-        return [("", "All"), *((month, month) for month in reversed(months))]
-    years = sorted({month[:4] for month in months}, reverse=True)
-    near = latest
-    if not set(shown) <= set(latest):
-        near = [month for month in months if month[:4] == shown[0][:4]]
-    return [("", f"Latest {_USUAL_MONTHS}"), *((name, name) for name in (*years, *reversed(near)))]
 
 
 routes = [

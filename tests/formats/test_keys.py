@@ -1,0 +1,113 @@
+import base64
+import hashlib
+import pickle
+import textwrap
+
+import pytest
+
+from meterd.errors import ConfigError, FormatError
+from meterd.formats.keys import Crypto, PrivateKey, ReceiverKeys, parse_public_keys
+from meterd.keyfiles import read_public_keys
+from tests.support.lines import key
+from tests.support.openssl import openssl
+
+
+@pytest.fixture(scope="module")
+def private_pem():
+    return openssl("genrsa", "1024")
+
+
+@pytest.fixture(scope="module")
+def der(private_pem):
+    return openssl("pkey", "-pubout", "-outform", "DER", given=private_pem)
+
+
+def armoured(der, width=64, ending="\n"):
+    body = textwrap.wrap(base64.b64encode(der).decode(), width)
+    return ending.join(["-----BEGIN PUBLIC KEY-----", *body, "-----END PUBLIC KEY-----"])
+
+
+def test_the_public_key_file_is_what_openssl_writes(private_pem, der):
+    public = PrivateKey.parse(private_pem.decode()).public
+    assert public.pem().encode() == openssl("pkey", "-pubout", given=private_pem)
+    assert public.fingerprint == hashlib.sha256(der).hexdigest()[:32]
+
+
+@pytest.mark.parametrize(("crypto", "bits"), [(Crypto.CLASSIC, 1024), (Crypto.MODERN, 3072)])
+def test_openssl_reads_a_new_key(crypto, bits):
+    described = openssl("pkey", "-text", "-noout", given=key(crypto=crypto).pem().encode())
+    assert f"({bits} bit".encode() in described
+    assert key(crypto=crypto).public.crypto is crypto
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda der: armoured(der, 76, "\r\n").encode("utf-8-sig"),
+        lambda der: armoured(der, 1000).encode("utf-16"),
+        lambda der: armoured(der, 7, "\n    ").encode(),
+        lambda der: armoured(der, 64, "").encode(),
+        lambda der: f"Clé du serveur\n---\n{armoured(der)}\nMerci".encode("cp1252"),
+        base64.b64encode,
+        base64.encodebytes,
+    ],
+)
+def test_a_public_key_is_read_however_it_was_saved(tmp_path, der, saved):
+    (tmp_path / "key").write_bytes(saved(der))
+    assert [found.der for found in read_public_keys(tmp_path / "key")] == [der]
+
+
+def test_a_pkcs1_key_is_the_same_key(private_pem, der):
+    pem = openssl("rsa", "-RSAPublicKey_out", given=private_pem).decode()
+    assert [found.der for found in parse_public_keys(pem)] == [der]
+
+
+def test_a_file_may_hold_several_keys():
+    keys = [key().public, key("other").public]
+    assert parse_public_keys("".join(one.pem() for one in keys)) == keys
+
+
+def test_a_wrong_key_file_is_named_with_its_cause(tmp_path, private_pem, der):
+    def public_of(*command):
+        return openssl("pkey", "-pubout", given=openssl(*command))
+
+    for content, cause in [
+        (private_pem, "holds a private key"),
+        (b"", "is not a public key"),
+        (armoured(der[:-9]).encode(), "is not a public key"),
+        (b"-----BEGIN PUBLIC KEY-----" * 40_000, "is not a public key"),
+        (public_of("genrsa", "512"), "is not an RSA key of 1024"),
+        (public_of("genpkey", "-algorithm", "ed25519"), "is not an RSA key"),
+    ]:
+        (tmp_path / "key.txt").write_bytes(content)
+        with pytest.raises(ConfigError, match=rf"key\.txt {cause}"):
+            read_public_keys(tmp_path / "key.txt")
+
+
+def test_a_private_key_with_a_passphrase_is_refused(private_pem):
+    locked = openssl("pkey", "-aes128", "-passout", "pass:secret", given=private_pem)
+    with pytest.raises(FormatError, match="without a passphrase"):
+        PrivateKey.parse(locked.decode())
+
+
+def test_a_key_that_was_used_still_reaches_another_process():
+    public, signature = key().public, key().sign(b"one")
+    assert public.verifies(signature, b"one")
+    signed = [(b"one", signature), (b"two", signature), None, (b"one", b"\0" + signature)]
+    assert pickle.loads(pickle.dumps(public)).verifies_each(signed) == [True, False, False, False]
+
+
+def test_openssl_unwraps_what_we_wrap(tmp_path):
+    receiver = key(crypto=Crypto.MODERN)
+    (tmp_path / "key.pem").write_text(receiver.pem())
+    wrapped = receiver.public.wrap(b"secret")
+    options = ["-pkeyopt", "rsa_padding_mode:oaep", "-pkeyopt", "rsa_oaep_md:sha256"]
+    command = ["pkeyutl", "-decrypt", "-inkey", tmp_path / "key.pem", *options]
+    assert openssl(*command, given=wrapped) == receiver.unwrap(wrapped) == b"secret"
+    with pytest.raises(FormatError, match="another receiver's key"):
+        receiver.unwrap(wrapped, b"another label")
+
+
+def test_a_servers_key_is_not_taken_for_the_receivers():
+    with pytest.raises(FormatError, match="too short to be a receiver's key"):
+        ReceiverKeys.parse(key().public.pem())
