@@ -88,7 +88,7 @@ def report(
         click.echo(summary(account), err=True)
 
     if as_json:
-        click.echo(figures_json(reports, details=details or limit is not None))
+        click.echo(figures_json(reports, details=details))
     elif as_csv:
         click.echo(figures_csv(reports), nl=False)
     elif html and reports:

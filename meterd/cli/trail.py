@@ -7,10 +7,8 @@ from pathlib import Path
 import click
 
 from meterd.cli.options import PATH, conf_option
-from meterd.clock import iso
-from meterd.errors import MeterdError
 from meterd.extras import require_extra
-from meterd.trail.events import Kind, local_user
+from meterd.trail.events import Kind, list_kinds, local_user
 from meterd.trail.keys import install_new_key, refuse_to_overwrite
 from meterd.trail.opening import open_trail
 from meterd.trail.settings import KEY_FILE, TrailSettings
@@ -18,7 +16,7 @@ from meterd.trail.settings import KEY_FILE, TrailSettings
 
 @click.group()
 def trail() -> None:
-    """List the audit trail's MSGIDs and anchors, or replace its key."""
+    """List the audit trail's MSGIDs, or replace its key."""
 
 
 @trail.command()
@@ -26,8 +24,7 @@ def trail() -> None:
 def msgids(as_json: bool) -> None:
     """List every MSGID, with its crudType and meaning."""
     if as_json:
-        rows = [{"msgid": k.name, "crudType": k.crud, "description": k.description} for k in Kind]
-        click.echo(json.dumps(rows, indent=2))
+        click.echo(json.dumps(list_kinds(), indent=2))
     else:
         for kind in Kind:
             click.echo(f"{kind.name:19}{kind.crud:18}{kind.description}")
@@ -50,28 +47,6 @@ def new_key(conf: Path, out: Path | None) -> None:
         outputs["new"] = install_new_key(settings, out)
     click.echo(f"The trail is now sealed under key {outputs['new']}.")
     click.echo(f"Move {out} to the auditor, who keeps any earlier key for the earlier files.")
-
-
-@trail.command()
-@click.option("--conf", type=PATH, metavar="DIR", required=True, help="The receiver's folder.")
-@click.argument("contract", metavar="ID")
-def anchors(conf: Path, contract: str) -> None:
-    """At the receiver: list the anchors that came with a contract's uploads.
-
-    Each row has the time, the sender's key and the anchor. It is for verify-trail --anchor.
-    """
-    require_extra("receiver", "meterd trail anchors")
-    from meterd.receiver.folder import open_service
-    from meterd.receiver.settings import read_settings
-    from meterd.receiver.store import contracts, uploads
-
-    with open_service(read_settings(conf)) as service, service.database.reading() as connection:
-        contracts.require_contract(connection, contract)
-        rows = uploads.trail_anchors(connection, contract)
-    if not rows:
-        raise MeterdError(f"no upload for {contract} has carried an anchor yet")
-    for sender, received, anchor in rows:
-        click.echo(f"{iso(received)}  {sender}  {anchor}")
 
 
 def _settings(conf: Path) -> TrailSettings:

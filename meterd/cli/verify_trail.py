@@ -100,7 +100,7 @@ def _anchors(source: str) -> list[Anchor]:
         raise ConfigError(f'--anchor "{printable(source)}" is no anchor, and {error}') from None
     if not found:
         raise ConfigError(
-            f"{printable(source)} holds no anchor; the vendor lists them with: meterd trail anchors"
+            f"{printable(source)} holds no anchor; ask the vendor for: meterd receiver anchors"
         )
     return found
 

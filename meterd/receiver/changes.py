@@ -33,4 +33,6 @@ def record_changes(service: Service, settings: Settings) -> None:
     }
     with service.database.writing() as connection:
         statement = upsert(connection, table).values(receiver=name, **values)
-        connection.execute(statement.on_conflict_do_update(index_elements=["receiver"], set_=values))
+        connection.execute(
+            statement.on_conflict_do_update(index_elements=["receiver"], set_=values)
+        )

@@ -2,7 +2,7 @@
 
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -37,6 +37,9 @@ def new_client_id() -> str:
 
 
 class Source(ABC):
+    on_stranger: Callable[[str | None], None] | None = None
+    """Hears the address of each caller that a source which listens has turned away."""
+
     @property
     @abstractmethod
     def accuracy(self) -> Accuracy:

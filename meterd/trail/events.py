@@ -65,6 +65,10 @@ class Kind(Enum):
         self.description = description
 
 
+def list_kinds() -> list[dict[str, str]]:
+    return [{"msgid": k.name, "crudType": k.crud, "description": k.description} for k in Kind]
+
+
 @dataclass(frozen=True)
 class Context:
     """Who asked, as far as that is known. No field may hold a cookie or a secret URL."""

@@ -14,7 +14,7 @@ _PADDING = (
     "\udca0\udcfe\udcff"  # Bytes that are not UTF-8: Latin-1's no-break space, and UTF-16's mark.
 )
 _CELL = re.compile(r"""["']?([^|]+(?:\|[^|]*){6}\|[A-Za-z0-9+/=]+)["']?[,;\t ]*""")
-_AFTER_SIGNATURE = re.compile(r"(?<=[A-Za-z0-9+/]{42}=)(?!=)")
+_AFTER_SIGNATURE = re.compile(r"(?<=[A-Za-z0-9+/]{42}=)(?![=|])")
 
 
 def whole_rows(chunks: Iterable[bytes]) -> Iterator[str]:

@@ -28,13 +28,13 @@ _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-+=@＝＋－＠])")
 
 
 def figures_json(reports: Iterable[Report], *, details: bool = False) -> str:
-    """Without `details`, just the fields that billing scripts rely on."""
+    """Without `details` or a limit, just the fields that are billed."""
     rows = [
         {**dict(zip(_COLUMNS, _row(m), strict=True)), "servers": list(map(_server, m.servers))}
         for report in reports
         for m in report.months
     ]
-    if not details:
+    if not details and all(row["limit"] is None for row in rows):
         rows = [{name: row[name] for name in _BILLED} for row in rows]
     return json.dumps(rows, indent=2, default=float)
 

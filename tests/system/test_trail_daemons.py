@@ -20,6 +20,13 @@ from tests.support.trail import msgids, values, write_lines
 TOKEN = "a-token-that-nobody-may-see"
 
 
+def ask(url, token=None):
+    """With a token, it posts a heartbeat."""
+    headers, body = {"Authorization": f"Bearer {token}"}, token and b'{"event": "heartbeat"}'
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    opener.open(urllib.request.Request(url, body, headers)).close()
+
+
 def lines_of(path):
     return path.read_bytes().splitlines()
 
@@ -29,11 +36,12 @@ def story(tmp_path_factory):
     folder = tmp_path_factory.mktemp("story")
     with contextlib.closing(Programs(folder)) as programs:
         vendor = Vendor(programs, folder / "vendor").add_contract().start()
+        hook = f"127.0.0.1:{free_port()}"
         site = Licensee(
             programs,
             folder / "site",
             vendor,
-            source={"type": "http", "listen": f"127.0.0.1:{free_port()}", "token": TOKEN},
+            source={"type": "http", "listen": hook, "token": TOKEN},
             slot="1s",
             logging={"levels": {"meterd": "DEBUG", "meterd.external": "DEBUG"}},
             trail={"console": True},
@@ -44,7 +52,14 @@ def story(tmp_path_factory):
         def wait_for(msgid, count):
             site.program.wait_for(lambda: trail.read_text().count(f" {msgid} [") >= count, msgid)
 
-        site.start().program.wait_for(site.pending, "a line")
+        def start():
+            site.start().program.wait_for_port(int(hook.partition(":")[2]))
+            ask(f"http://{hook}/", TOKEN)
+
+        start()
+        with pytest.raises(urllib.error.HTTPError, match="401"):
+            ask(f"http://{hook}/", "a-wrong-token")
+        site.program.wait_for(site.pending, "a line")
         site.program.send(signal.SIGUSR1)
         wait_for("CHAIN_START", 2)
         site.configure(upload={"timeout": "50s"})
@@ -54,7 +69,7 @@ def story(tmp_path_factory):
         console = site.program.output
         site.program.kill()
 
-        site.start()
+        start()
         pending = len(site.pending())
         site.program.wait_for(lambda: len(site.pending()) > pending, "another line")
         assert site.program.stop() == 0
@@ -63,12 +78,12 @@ def story(tmp_path_factory):
         vendor.run("set-contract", CONTRACT, "--limit", "5")
         vendor.program.send(signal.SIGUSR1)
         with pytest.raises(urllib.error.HTTPError, match="404"):
-            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(vendor.url + "a%0Ab")
+            ask(vendor.url + "a%0Ab")
         theirs = vendor.folder / "trail.log"
         vendor.program.wait_for(lambda: theirs.read_text().count("chain=new") == 2, "the cut")
         assert vendor.program.stop() == 0
     anchors = folder / "anchors.txt"
-    anchors.write_text(run("trail", "anchors", "--conf", vendor.folder, CONTRACT).stdout)
+    anchors.write_text(run("receiver", "anchors", "--conf", vendor.folder, CONTRACT).stdout)
     return SimpleNamespace(
         site=site, vendor=vendor, key=key, trail=trail, anchors=anchors, console=console
     )
@@ -97,6 +112,7 @@ def test_every_step_is_on_the_trail(story):
     kinds = msgids(lines)
     counts = {kind: kinds.count(kind) for kind in ("START", "STOP", "CONFIG_RELOAD", "UPLOAD")}
     assert counts == {"START": 4, "STOP": 2, "CONFIG_RELOAD": 2, "UPLOAD": 4}
+    assert kinds.count("NOT_AUTHENTICATED") == 1
     assert values("keys", lines) == ["upload.timeout"]
     assert " CONFIG_RELOAD [" in story.console
 

@@ -90,7 +90,9 @@ def insert_many(
     cursor: Any = connection.connection.cursor()
     with contextlib.closing(cursor):
         if connection.dialect.name == "sqlite":
-            cursor.executemany(f"INSERT INTO {target} VALUES ({','.join('?' * len(columns))})", rows)
+            cursor.executemany(
+                f"INSERT INTO {target} VALUES ({','.join('?' * len(columns))})", rows
+            )
             return
         with cursor.copy(f"COPY {target} FROM STDIN") as copy:
             for row in rows:

@@ -87,7 +87,7 @@ def contracts_behind(connection: Connection) -> dict[str, int]:
 
 
 def claim_month(connection: Connection, contract: str, *, now: float) -> tuple[str, int] | None:
-    """The latest month that is behind, and its count. Other receivers leave it alone for a while."""
+    """The latest month that is behind, and its count. Other receivers leave it be for a while."""
     free = months.c.contract == contract, _BEHIND, func.abs(months.c.claimed - now) > _CLAIM_SECONDS
     latest = select(func.max(months.c.month)).where(*free).correlate(None).scalar_subquery()
     claim = update(months).where(*free, months.c.month == latest).values(claimed=int(now))

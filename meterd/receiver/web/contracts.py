@@ -1,8 +1,5 @@
 """The list of contracts, and each contract's pages."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-
 from aiohttp import web
 
 from meterd.clock import format_duration
@@ -16,7 +13,6 @@ from meterd.receiver.web.rendering import link
 from meterd.receiver.web.state import SETTINGS, identify
 from meterd.receiver.web.visits import Visit, redirect, user_page
 from meterd.text import printable
-from meterd.usage.figures import Report
 from meterd.usage.page import report_sections
 
 _ROWS_PER_PAGE = 100

@@ -8,7 +8,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from meterd.receiver.refusal import Refusal
 from meterd.receiver.store.contracts import find_contract
 from meterd.receiver.web.state import CALLER, METRICS, SERVICE, SETTINGS
-from meterd.trail.events import Kind
+from meterd.trail.events import list_kinds
 
 routes = web.RouteTableDef()
 
@@ -33,6 +33,4 @@ async def _metrics(request: web.Request) -> web.Response:
 
 @routes.get("/trail/msgids")
 async def _msgids(_request: web.Request) -> web.Response:
-    return web.json_response(
-        [{"msgid": k.name, "crudType": k.crud, "description": k.description} for k in Kind]
-    )
+    return web.json_response(list_kinds())

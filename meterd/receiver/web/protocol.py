@@ -15,7 +15,9 @@ _LARGE_BYTES = 100_000
 
 async def _call(call: Call, request: web.Request) -> web.Response:
     body = await read_body(request, MAX_BODY_BYTES)
-    work = partial(calls.answer, request.app[SERVICE], call, request.headers, body, request[CONTEXT])
+    work = partial(
+        calls.answer, request.app[SERVICE], call, request.headers, body, request[CONTEXT]
+    )
     large = len(body) > _LARGE_BYTES
     answer = await (request.app[TURNS].run("batch", work) if large else asyncio.to_thread(work))
     return web.Response(body=answer.body, headers=answer.headers)

@@ -26,7 +26,14 @@ Taker = Callable[[str | None, bytes], None]
 
 
 class Endpoint:
-    def __init__(self, token: Secret, take: Taker, complaints: Complaints) -> None:
+    def __init__(
+        self,
+        token: Secret,
+        take: Taker,
+        on_stranger: Callable[[str | None], None],
+        complaints: Complaints,
+    ) -> None:
+        self._on_stranger = on_stranger
         self._token = token
         self._take = take
         self._complaints = complaints
@@ -57,6 +64,7 @@ class Endpoint:
 
     async def _receive(self, request: web.BaseRequest) -> tuple[int, str | None]:
         if not self._has_token(request):
+            self._on_stranger(request.remote)
             return 401, "the token is missing or wrong; send the one in source.token"
         if request.method != "POST":
             return 405, "only POST is taken"

@@ -113,7 +113,11 @@ class HttpSource(LiveSource):
     def __init__(self, settings: HttpSettings, clock: Clock) -> None:
         super().__init__(clock)
         self._settings = settings
-        self._endpoint = Endpoint(settings.token, self._take, Complaints(log, clock))
+        self._endpoint = Endpoint(settings.token, self._take, self._refused, Complaints(log, clock))
+
+    def _refused(self, address: str | None) -> None:
+        if self.on_stranger:
+            self.on_stranger(address)
 
     @abstractmethod
     def _take(self, hook: str | None, body: bytes) -> None: ...

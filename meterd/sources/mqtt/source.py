@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 
 from meterd.clock import Clock
@@ -26,8 +26,9 @@ _CHECK_SECONDS = 2
 
 @dataclass(frozen=True)
 class MqttSettings:
-    broker: Broker
-    dialect: DialectSettings
+    # The keys of both stand directly in the section.
+    broker: Broker = field(metadata={"key": ""})
+    dialect: DialectSettings = field(metadata={"key": ""})
 
     def open(self, clock: Clock, resume: Resume | None) -> "MqttSource":
         return MqttSource(self, clock)
