@@ -6,7 +6,6 @@ A test module takes the fixtures here by importing them.
 import asyncio
 import contextlib
 import ssl
-import subprocess
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
@@ -18,7 +17,8 @@ from meterd.errors import UploadError
 from meterd.secret import Secret
 from meterd.upload.routes.router import Router
 from meterd.upload.routes.settings import Proxy, RouteSettings
-from tests.support.programs import free_port, which
+from tests.support.openssl import make_authority
+from tests.support.programs import free_port
 
 BODY = bytes(range(256)) * 4096
 
@@ -127,19 +127,8 @@ class FarEnd:
 
 
 def _make_authority(folder: Path):
-    def certify(name, *options):
-        key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"]
-        files = ["-keyout", f"{name}.key", "-out", f"{name}.pem", "-subj", f"/CN={name}"]
-        command = [which("openssl"), "req", "-x509", *key, *files, *options]
-        subprocess.run(command, cwd=folder, check=True, capture_output=True)
-
-    folder.mkdir()
-    certify("ca")
-    certify(
-        "server",
-        *("-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"),
-        *("-addext", "subjectAltName=DNS:localhost"),
-    )
+    """Some proxies want certificate and key in one file."""
+    make_authority(folder)
     with (folder / "server.pem").open("a") as file:
         file.write((folder / "server.key").read_text())
 

@@ -1,8 +1,8 @@
 """A real rsyslog that takes UDP, TCP and TLS on loopback, and writes what it parsed as JSON."""
 
 import json
-import subprocess
 
+from tests.support.openssl import make_authority
 from tests.support.programs import free_port, which
 
 _CONF = """
@@ -40,10 +40,7 @@ class Rsyslog:
     def __init__(self, programs, folder):
         self._programs, self.folder = programs, folder
         self.ports = {scheme: free_port() for scheme in ("udp", "tcp", "tls")}
-        self._certify("ca")
-        for name in ("server", "client"):
-            signed = ("-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE")
-            self._certify(name, *signed, "-addext", "subjectAltName=DNS:localhost")
+        make_authority(folder)
         properties = [f'name="{name}"' for name in _PROPERTIES]
         properties.append('name="timereported" dateFormat="rfc3339"')
         listed = " ".join(f'property({p} format="jsonf") constant(value=",")' for p in properties)
@@ -65,13 +62,3 @@ class Rsyslog:
     def wait_for_rows(self, app_name, count):
         self.program.wait_for(lambda: len(self.rows(app_name)) >= count, f"{count} rows")
         return self.rows(app_name)
-
-    def _certify(self, name, *options):
-        command = f"req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name}"
-        files = ("-keyout", f"{name}.key", "-out", f"{name}.pem")
-        subprocess.run(
-            [which("openssl"), *command.split(), *files, *options],
-            cwd=self.folder,
-            check=True,
-            capture_output=True,
-        )
