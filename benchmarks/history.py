@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from itertools import islice
 
-from benchmarks.mosquitto_load import workbench
 from benchmarks.result import Result
+from benchmarks.workbench import workbench
 from meterd.formats.line import parse_line
 from meterd.formats.messages import join_lines
 from meterd.receiver.store import lines as store

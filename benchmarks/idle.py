@@ -7,8 +7,8 @@ from pathlib import Path
 import psutil
 
 from benchmarks.debian import unpacked
-from benchmarks.mosquitto_load import cpu_seconds, workbench
 from benchmarks.result import Result
+from benchmarks.workbench import cpu_seconds, workbench
 from tests.support.lines import texts
 from tests.support.mosquitto import Mosquitto
 from tests.support.parties import Licensee, Vendor
@@ -29,7 +29,7 @@ def run(scale: int = 1) -> list[Result]:
         site.add_pending(texts(_WEEK))  # They are overdue, so they go at once.
         sidecar = site.start().program
         bare, exporter = programs.start(sys.executable, "-c", _BARE), _exporter(programs, broker)
-        sidecar.wait_for_output(f"uploaded {len(_WEEK)} lines")
+        sidecar.wait_for_output(f"uploaded {len(_WEEK):,} lines")
         time.sleep(3)
         before = cpu_seconds(sidecar)
         time.sleep(seconds)

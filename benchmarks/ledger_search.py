@@ -17,6 +17,7 @@ from benchmarks.result import Result
 from meterd.receiver.ledger.search import Search, find
 from meterd.receiver.store.database import Database
 from meterd.secret import Secret
+from tests.support.postgres import running_postgres
 
 _CHAIN, _START = "billing", 1_772_668_800_000
 _ROUNDS = 40
@@ -44,10 +45,13 @@ _FILL = """
 
 def run(scale: int) -> list[Result]:
     with tempfile.TemporaryDirectory() as folder:
-        return list(compare("SQLite", Path(folder, "few.db"), Path(folder, "many.db"), scale))
+        results = list(_compare("SQLite", Path(folder, "few.db"), Path(folder, "many.db"), scale))
+    with running_postgres() as server:
+        results += _compare("PostgreSQL", server.new_database(), server.new_database(), scale)
+    return results
 
 
-def compare(engine: str, few: Path | Secret, many: Path | Secret, scale: int) -> Iterator[Result]:
+def _compare(engine: str, few: Path | Secret, many: Path | Secret, scale: int) -> Iterator[Result]:
     """`few` and `many` are empty databases."""
     count = 100_000 * scale
     with closing(Database(few)) as small, closing(Database(many)) as large:

@@ -8,8 +8,9 @@ import logging
 import time
 from pathlib import Path
 
-from benchmarks.mosquitto_load import Traffic, workbench
+from benchmarks.mosquitto_load import Traffic
 from benchmarks.result import Result
+from benchmarks.workbench import workbench
 from tests.support.mosquitto import Mosquitto
 from tests.support.mosquitto_log import Rig
 

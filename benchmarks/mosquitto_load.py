@@ -1,32 +1,12 @@
 """Load for a real Mosquitto, and the CPU time that it costs. Shared by the Mosquitto benchmarks."""
 
-import contextlib
-import tempfile
-from collections.abc import Iterator
-from pathlib import Path
-
+from benchmarks.workbench import cpu_seconds
 from tests.support.mosquitto import Mosquitto
 from tests.support.mosquitto_clients import packet
-from tests.support.programs import Program, Programs
 
 _PUBLISHERS = 20
 _BURST = 25
 _MESSAGE = packet(0x30, "plant/line-7/temperature", b"21.5 degrees")
-
-
-@contextlib.contextmanager
-def workbench() -> Iterator[tuple[Programs, Path]]:
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        contextlib.closing(Programs(Path(folder))) as ours,
-    ):
-        yield ours, Path(folder)
-
-
-def cpu_seconds(program: Program) -> float:
-    """Of its present threads, to the nanosecond rather than the clock tick."""
-    tasks = Path(f"/proc/{program.process.pid}/task").iterdir()
-    return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
 
 
 class Traffic:

@@ -5,8 +5,9 @@ The two take many short turns, so that whatever else the machine does falls on b
 
 import statistics
 
-from benchmarks.mosquitto_load import Traffic, workbench
+from benchmarks.mosquitto_load import Traffic
 from benchmarks.result import Result
+from benchmarks.workbench import workbench
 from meterd.sources.mosquitto.plugin import LOG_TYPES, build_plugin
 from tests.support.mosquitto import Mosquitto
 

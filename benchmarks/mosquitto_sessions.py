@@ -8,8 +8,8 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.mosquitto_load import workbench
 from benchmarks.result import Result
+from benchmarks.workbench import workbench
 from tests.support.mosquitto_clients import Sidecar
 from tests.support.mosquitto_log import Wording, as_log
 

@@ -3,8 +3,8 @@
 import socket
 import time
 
-from benchmarks.mosquitto_load import cpu_seconds, workbench
 from benchmarks.result import Result
+from benchmarks.workbench import cpu_seconds, workbench
 from meterd.sources.mosquitto.plugin import LOG_TYPES, build_plugin
 from tests.support.mosquitto import Mosquitto
 from tests.support.mosquitto_clients import Sidecar, allow_sockets, connect_packet, packet

@@ -7,7 +7,6 @@ import shutil
 import subprocess
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -17,12 +16,10 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import padding
 
 from benchmarks.result import Result
-from meterd.formats.keys import Crypto, PrivateKey
-from tests.support.lines import texts
+from benchmarks.signed import signed_lines
 from tests.support.programs import METERD, which
 
 LINES = 1_000_000
-_BATCH = 10_000
 _SAMPLE = 100_000
 
 _JAVA = """
@@ -55,7 +52,7 @@ class Loop {
 
 def run(scale: int = 1) -> list[Result]:
     count = LINES * scale
-    key_file, log = _signed_lines(count)
+    key_file, log = signed_lines(count)
     key = serialization.load_pem_public_key(key_file.read_bytes())
     before = _bare_loop(key, log)
     seconds, cpu_seconds, megabytes = _meterd(key_file, log, count)
@@ -73,25 +70,6 @@ def run(scale: int = 1) -> list[Result]:
         results.append(Result(name, rate, "the JDK, one core", _jdk(key_file, log), unit))
     memory = "its peak memory, all processes together"
     return [*results, Result(memory, megabytes, "allowed", 200 * scale, "MB", at_most=1)]
-
-
-def _signed_lines(count: int) -> tuple[Path, Path]:
-    """Signing takes ten times as long as checking, so the lines are kept for the next run."""
-    folder = Path(__file__).parent.parent / "build" / "benchmarks" / f"verify-{count}"
-    key_file, log = folder / "rsa_public_key.txt", folder / "audit_log.txt"
-    if not key_file.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / ".gitignore").write_text("*\n")
-        key, batches = PrivateKey.generate(Crypto.CLASSIC), count // _BATCH
-        with ProcessPoolExecutor() as pool, log.open("w") as file:
-            file.writelines(pool.map(_batch, [key.pem()] * batches, range(batches)))
-        key_file.write_text(key.public.pem())
-    return key_file, log
-
-
-def _batch(pem: str, number: int) -> str:
-    fields = {"signer": PrivateKey.parse(pem), "instance": f"{number:016x}", "average": "1234.57"}
-    return "".join(f"{text}\n" for text in texts(range(1, _BATCH + 1), **fields))
 
 
 def _meterd(key_file: Path, log: Path, count: int) -> tuple[float, float, float]:

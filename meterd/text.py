@@ -33,6 +33,11 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
+def counted(number: int, noun: str) -> str:
+    """`1 line`, `1,008 lines`."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def read_small_file(path: Path) -> bytes:
     """The bytes of a settings, key or licence file."""
     try:

@@ -10,6 +10,7 @@ from typing import IO, TypeVar
 import click
 
 from meterd.keyfiles import read_public_keys
+from meterd.text import counted
 from meterd.usage.account import Account, Discard, Unreadable
 from meterd.usage.checking import Keyring
 from meterd.usage.reading import Block, read_blocks
@@ -64,7 +65,7 @@ def summary(account: Account) -> str:
     if total.discarded:
         text += f" ({', '.join(f'{n:,} {why}' for why, n in total.discarded.most_common())})"
     if count := len(account.unreadable):
-        text += f"; {count:,} {'file' if count == 1 else 'files'} could not be read in full"
+        text += f"; {counted(count, 'file')} could not be read in full"
     return text
 
 

@@ -16,6 +16,7 @@ from meterd.sidecar.metering import describe_interval
 from meterd.sidecar.peak import this_month
 from meterd.sidecar.site import Site
 from meterd.sidecar.status import Status, read_status
+from meterd.text import counted
 from meterd.usage.figures import MonthFigures
 
 _INTERVALS_SHOWN = 5
@@ -107,9 +108,10 @@ def _rows(
         yield "" if number else "Blind", text
     limit = f", of {licence.limit} allowed" if licence and licence.limit is not None else ""
     yield "Month's peak", f"{month.peak} at {iso(month.peak_slot)}{limit}" if month else "no lines"
-    yield "Pending", f"{found.pending} lines"
+    yield "Pending", counted(found.pending, "line")
     if progress.rejected_in_all:
-        yield "Rejected", f"{progress.rejected_in_all} lines; the last: {progress.last_rejection}"
+        rejected = counted(progress.rejected_in_all, "line")
+        yield "Rejected", f"{rejected}; the last: {progress.last_rejection}"
     yield "Last upload", iso(progress.last_upload) if progress.last_upload else "never"
     if found.next_upload:
         yield "Next upload", iso(found.next_upload)

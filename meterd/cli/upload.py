@@ -12,7 +12,7 @@ from meterd.durable import storage_errors
 from meterd.errors import MeterdError
 from meterd.sidecar.export import write_export
 from meterd.sidecar.site import Site
-from meterd.text import printable
+from meterd.text import counted, printable
 from meterd.trail.events import Kind, local_user
 from meterd.upload.uploader import Uploader
 
@@ -63,7 +63,7 @@ def _show_pending(site: Site) -> None:
             count += 1
     url = None if site.is_demo else site.settings.upload.url
     fate = f"would go to {url}" if url else "are pending, with no receiver to go to"
-    click.echo(f"{count} lines {fate}. Nothing was sent.", err=True)
+    click.echo(f"{counted(count, 'line')} {fate}. Nothing was sent.", err=True)
 
 
 @click.command()
@@ -86,5 +86,5 @@ def export(conf: Path, out: Path) -> None:
         opened(conf) as (site, trail),
         trail.action(Kind.EXPORT, local_user(site.contract), file=out) as outputs,
     ):
-        outputs["lines"] = write_export(site, out)
-    click.echo(f"wrote {outputs['lines']} lines to {out}")
+        outputs["lines"] = count = write_export(site, out)
+    click.echo(f"wrote {counted(count, 'line')} to {out}")

@@ -9,7 +9,7 @@ import click
 
 from meterd.cli.options import PATH
 from meterd.errors import ConfigError, FormatError
-from meterd.text import printable
+from meterd.text import counted, printable
 from meterd.trail.findings import Finding, Findings, Place
 from meterd.trail.keys import read_key
 from meterd.trail.links import Anchor, find_anchors
@@ -118,22 +118,18 @@ def _audit_lines(paths: Sequence[Path]) -> Iterator[tuple[Place, str]]:
 
 
 def _summary(findings: Findings, anchors: bool, audit_logs: bool) -> str:
-    parts = [f"{_count(findings.records, 'record')} in {_count(findings.chains, 'chain')}"]
+    parts = [f"{counted(findings.records, 'record')} in {counted(findings.chains, 'chain')}"]
     if findings.interrupted:
         parts.append(f"{findings.interrupted:,} interrupted")
     if anchors:
-        parts.append(f"{_count(findings.anchors, 'anchor')} met")
+        parts.append(f"{counted(findings.anchors, 'anchor')} met")
     if audit_logs:
-        parts.append(f"{_count(findings.audit_lines, 'audit line')} proven")
+        parts.append(f"{counted(findings.audit_lines, 'audit line')} proven")
     if findings.unlisted_notes:
-        parts.append(f"{_count(findings.unlisted_notes, 'more note')} not listed")
+        parts.append(f"{counted(findings.unlisted_notes, 'more note')} not listed")
     if faults := len(findings.faults) + findings.unlisted_faults:
-        return f"FAILED, with {_count(faults, 'fault')}. Checked: {', '.join(parts)}"
+        return f"FAILED, with {counted(faults, 'fault')}. Checked: {', '.join(parts)}"
     return f"Verified: {', '.join(parts)}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _document(findings: Findings) -> dict[str, object]:

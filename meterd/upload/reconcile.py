@@ -24,6 +24,7 @@ from meterd.formats.messages import (
     merged,
     without,
 )
+from meterd.text import counted
 from meterd.upload.client import Client, Delivery
 
 _STREAMS_PER_QUERY = 2000
@@ -58,7 +59,8 @@ class Reconciled:
 
     def __str__(self) -> str:
         rejected = f"; the receiver rejected {self.rejected}" if self.rejected else ""
-        return f"sent {self.sent} lines that the receiver lacked, fetched {self.fetched}{rejected}"
+        sent = counted(self.sent, "line")
+        return f"sent {sent} that the receiver lacked, fetched {self.fetched}{rejected}"
 
 
 async def reconcile(client: Client, holder: Holder, origin: Origin) -> Reconciled:

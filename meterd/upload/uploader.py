@@ -18,7 +18,7 @@ from meterd.formats.licence import Licence
 from meterd.formats.line import Line
 from meterd.formats.messages import Holdings, Origin, holdings_of, merged
 from meterd.secret import Secret
-from meterd.text import printable
+from meterd.text import counted, printable
 from meterd.trail.events import Kind, local_user
 from meterd.trail.recorder import Trail
 from meterd.upload.client import Client, Delivery
@@ -43,7 +43,8 @@ class Uploaded:
 
     def __str__(self) -> str:
         rejected = f", of which the receiver rejected {self.rejected}" if self.rejected else ""
-        return f"uploaded {self.lines} lines{rejected}" if self.lines else "nothing to upload"
+        lines = counted(self.lines, "line")
+        return f"uploaded {lines}{rejected}" if self.lines else "nothing to upload"
 
 
 class Uploader:

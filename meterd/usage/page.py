@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from meterd import __version__
 from meterd.clock import format_duration
 from meterd.formats.keys import PublicKey
+from meterd.text import counted
 from meterd.usage.account import Account
 from meterd.usage.chart import chart
 from meterd.usage.figures import Report
@@ -90,7 +91,7 @@ def headline(report: Report) -> Html:
             f"the limit is {report.limit:,}",
             alert=over > 0,
         ),
-        _tile("Servers", f"{len(servers):,}", f"{lines:,} signed {_lines(lines)}"),
+        _tile("Servers", f"{len(servers):,}", counted(lines, "signed line")),
         _tile(
             "Missing lines",
             f"{missing:,}",
@@ -137,7 +138,3 @@ def _evidence(account: Account, keys: Sequence[PublicKey]) -> Html:
     return element(
         "article", table_section(file_table(account), note), table_section(discard_table(account))
     )
-
-
-def _lines(count: int) -> str:
-    return "line" if count == 1 else "lines"

@@ -130,7 +130,8 @@ def test_attempts_made_at_once_cannot_all_slip_through(receiver):
 
 def test_the_migrations_lead_to_the_schema_that_the_code_expects(receiver):
     def is_ours(name, kind, _parents):
-        return kind != "table" or name in metadata.tables
+        """Full-text search is each engine's own, and stands in the migration alone."""
+        return name in metadata.tables if kind == "table" else name != "ledger_by_token"
 
     with receiver.service.database.reading() as connection:
         context = MigrationContext.configure(connection, opts={"include_name": is_ours})
@@ -145,6 +146,6 @@ def test_a_database_from_a_later_release_is_refused(receiver, database_location)
 
 
 def test_a_database_that_is_away_is_named_without_its_password():
-    with pytest.raises(StorageError, match="meterd:...@127.0.0.1") as failure:
+    with pytest.raises(StorageError, match=r"meterd:\*+@127") as failure:
         Database(Secret(f"postgresql://meterd:hunter2@127.0.0.1:{free_port()}/usage"))
     assert "hunter2" not in str(failure.value)

@@ -61,7 +61,7 @@ def test_a_store_moves_to_postgresql_and_goes_on_there(programs, tmp_path, postg
     (vendor.folder / "receiver.db").unlink()
     vendor.start()
     site.add_pending(texts([1], instance="later"))
-    assert "1 new" in site.run("upload").stdout
+    assert site.run("upload").stdout == "uploaded 1 line\n"
     assert vendor.stored() == texts([1, 2]) + texts([1], instance="later")
     (month,) = json.loads(vendor.run("figures", "--json", CONTRACT).stdout)
     assert (month["peak"], month["mean"]) == (2, 1.5)

@@ -15,6 +15,7 @@ from meterd.receiver.identity import PUBLIC_KEY_FILE
 from meterd.receiver.settings import SETTINGS_FILE, read_settings
 from meterd.receiver.store import copying
 from meterd.receiver.store.database import Database
+from meterd.text import counted
 from meterd.trail.events import Kind, Point, local_user
 from meterd.trail.settings import KEY_FILE
 from meterd.yamlfile import parse_address
@@ -91,4 +92,4 @@ def copy_database(conf: Path, source: Path) -> None:
         rows = sum(counts.values())
         service.trail.record(Kind.EXPORT, Point.OUTPUT, local_user(), database=source, rows=rows)
     for table, count in counts.items():
-        click.echo(f"{table}: {count:,} rows")
+        click.echo(f"{table}: {counted(count, 'row')}")

@@ -1,0 +1,109 @@
+"""A real receiver taking a backlog over HTTP, beside `meterd verify` on the same lines.
+
+The envelopes are sealed beforehand. The database waits for the disk, and shares the cores.
+"""
+
+import asyncio
+import time
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+import aiohttp
+import psutil
+from sqlalchemy import text
+
+from benchmarks.result import Result
+from benchmarks.signed import signed_lines
+from benchmarks.workbench import workbench
+from meterd.formats.envelope import Call, Envelope
+from meterd.formats.receipt import Receipt
+from meterd.keyfiles import read_public_keys, read_receiver_keys
+from tests.support.lines import key, texts
+from tests.support.parties import Vendor
+from tests.support.portal import sealed
+from tests.support.postgres import running_postgres
+from tests.support.programs import meterd
+
+LINES = 200_000
+_BACKLOG, _WEEK = 4000, 1008
+_SENDERS = 4
+_SMALL = "SMALL"
+_SIZE = {
+    "SQLite": "SELECT page_count * page_size FROM pragma_page_count(), pragma_page_size()",
+    "PostgreSQL": "SELECT pg_database_size(current_database())",
+}
+
+
+def run(scale: int = 1) -> list[Result]:
+    count = LINES * scale
+    key_file, log = signed_lines(count)
+    results = []
+    with workbench() as (programs, folder), running_postgres(durable=True) as server:
+        for engine in _SIZE:
+            for batch in (_BACKLOG, _WEEK):
+                database = "receiver.db" if engine == "SQLite" else server.new_database().value
+                vendor = Vendor(programs, folder / f"{engine} {batch}", database=database)
+                vendor.add_contract(key().public, *read_public_keys(key_file))
+                vendor.add_contract(contract=_SMALL).start()
+                start = time.perf_counter()
+                meterd("verify", "--key", key_file, log)
+                baseline = count / (time.perf_counter() - start)
+                results += _measure(engine, vendor, log, batch, baseline)
+    return results
+
+
+def _measure(
+    engine: str, vendor: Vendor, log: Path, batch: int, baseline: float
+) -> Iterator[Result]:
+    keys = read_receiver_keys(vendor.public_key)
+    with log.open() as file:
+        rows = map(str.rstrip, file)
+        large = [sealed(some, keys) for some in iter(lambda: list(islice(rows, batch)), [])]
+    small = (sealed(texts([n], contract=_SMALL), keys, contract=_SMALL) for n in range(1, 10**6))
+    seconds, waits, receipts = asyncio.run(_send(vendor.url, iter(large), small))
+    count = sum(Receipt.read(receipt, keys.signing).new for receipt in receipts)
+    assert count == log.read_bytes().count(b"\n")
+    receiver = psutil.Process(vendor.program.process.pid)
+    memory = sum(one.memory_info().rss for one in (receiver, *receiver.children())) / 1e6
+    vendor.program.stop()
+    name = f"{engine}, {count:,} lines in batches of {batch:,}"
+    target = 0.5 if batch == _BACKLOG else None
+    yield Result(name, count / seconds, "meterd verify", baseline, "lines/s", at_least=target)
+    if batch == _BACKLOG:
+        yield Result("the slowest small upload meanwhile", max(waits), "allowed", 1, "s", at_most=1)
+        yield Result("the receiver with its workers", memory, "the lines", _megabytes(log), "MB")
+        with vendor.opened() as service, service.database.reading() as connection:
+            size = connection.scalar(text(_SIZE[engine]))
+        yield Result("the database", size / 1e6, "the lines", _megabytes(log), "MB")
+
+
+def _megabytes(path: Path) -> float:
+    return path.stat().st_size / 1e6
+
+
+async def _send(
+    url: str, large: Iterator[Envelope], small: Iterator[Envelope]
+) -> tuple[float, list[float], list[str]]:
+    waits, receipts = [], []
+
+    async def post(envelope: Envelope) -> str:
+        async with session.post(
+            Call.UPLOAD.path, data=envelope.body, headers=envelope.headers
+        ) as r:
+            r.raise_for_status()
+            return await r.text()
+
+    async def send_large() -> None:
+        for envelope in large:
+            receipts.append(await post(envelope))
+
+    async with aiohttp.ClientSession(url) as session:
+        start = time.perf_counter()
+        sending = asyncio.gather(*(send_large() for _ in range(_SENDERS)))
+        while not (await asyncio.wait([sending], timeout=0.25))[0]:
+            envelope, began = next(small), time.perf_counter()
+            await post(envelope)
+            waits.append(time.perf_counter() - began)
+        await sending
+        return time.perf_counter() - start, waits, receipts
