@@ -11,7 +11,7 @@ import hashlib
 import hmac
 import re
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
@@ -39,6 +39,9 @@ _COVERED = {
     "Meterd-Keys": _BASE64,
 }
 _NO_TRAIL = "-"
+
+Decrypt = Callable[[bytes, bytes, bytes], bytes]
+"""Like `ciphers.decrypt`."""
 
 
 class Call(StrEnum):
@@ -136,10 +139,10 @@ class Envelope:
         signature = base64.b64decode(self.headers["Meterd-Signature"])
         return key.fingerprint == self.sender and key.verifies(signature, self.transcript)
 
-    def open(self, receiver: PrivateKey) -> tuple[bytes, Keys]:
+    def open(self, receiver: PrivateKey, decrypt: Decrypt = ciphers.decrypt) -> tuple[bytes, Keys]:
         unwrapped = receiver.unwrap(base64.b64decode(self.headers["Meterd-Keys"]))
         keys = Keys(unwrapped[:-_MAC_KEY_BYTES], unwrapped[-_MAC_KEY_BYTES:])
-        return _authentic_plaintext(keys, self.transcript, self.headers, self.body), keys
+        return _authentic_plaintext(keys, self.transcript, self.headers, self.body, decrypt), keys
 
     def seal_reply(self, keys: Keys, plaintext: bytes) -> tuple[dict[str, str], bytes]:
         iv = secrets.token_bytes(len(self.headers["Meterd-IV"]) // 2)
@@ -150,7 +153,7 @@ class Envelope:
     def open_reply(self, keys: Keys, headers: Mapping[str, str], body: bytes) -> bytes:
         taken = _take(headers, {"Meterd-IV": _IV, "Meterd-MAC": _MAC})
         transcript = self._reply_transcript(taken["Meterd-IV"], body)
-        return _authentic_plaintext(keys, transcript, taken, body)
+        return _authentic_plaintext(keys, transcript, taken, body, ciphers.decrypt)
 
     def _reply_transcript(self, iv: str, body: bytes) -> bytes:
         return f"meterd reply\n{self.id}\n{iv}\n{hashlib.sha256(body).hexdigest()}".encode()
@@ -161,12 +164,12 @@ def _mac(keys: Keys, transcript: bytes) -> str:
 
 
 def _authentic_plaintext(
-    keys: Keys, transcript: bytes, headers: Mapping[str, str], body: bytes
+    keys: Keys, transcript: bytes, headers: Mapping[str, str], body: bytes, decrypt: Decrypt
 ) -> bytes:
     # The MAC comes first, so that a padding error can tell nobody anything.
     if not hmac.compare_digest(_mac(keys, transcript), headers["Meterd-MAC"]):
         raise FormatError("altered on the way: its MAC does not match")
-    return ciphers.decrypt(keys.cipher, bytes.fromhex(headers["Meterd-IV"]), body)
+    return decrypt(keys.cipher, bytes.fromhex(headers["Meterd-IV"]), body)
 
 
 def _take(headers: Mapping[str, str], expected: Mapping[str, str]) -> dict[str, str]:

@@ -45,6 +45,7 @@ _BEGINNING = re.compile(
     rf"{_CHARACTER}{{1,128}}\|{_CHARACTER}{{0,128}}\|[SM](\|{_CHARACTER}*){{1,4}}"
 )
 _SHORTEST_SIGNATURE = 172  # 128 bytes in Base64
+_PLAIN_ENDINGS = tuple(f"{digit}=" for digit in "AEIMQUYcgkosw048")
 
 
 class Reason(StrEnum):
@@ -131,7 +132,7 @@ def parse_line(text: str) -> Line:
         stamp = _midnight(date) + int(hour) * 3600 + int(minute) * 60 + int(second)
     except ValueError:
         raise LineError(Reason.NOT_A_LINE) from None
-    if signature[-1] == "=":
+    if signature[-1] == "=" and not signature.endswith(_PLAIN_ENDINGS):
         # The last digit has bits to spare. Clearing them gives each line one spelling.
         ending = binascii.b2a_base64(binascii.a2b_base64(signature[-4:]), newline=False)
         text = text[:-4] + ending.decode()

@@ -44,7 +44,7 @@ def answer(
         context = replace(context, tenant_identification=envelope.contract, user_id=envelope.sender)
         # A new server's key is not known yet: its password speaks for it.
         allowed = [] if call is Call.VALIDATE else _authenticate(service, envelope)
-        plaintext, keys = envelope.open(service.identity.wrapping)
+        plaintext, keys = envelope.open(service.identity.wrapping, service.checker.decrypt)
         match call:
             case Call.UPLOAD:
                 return Answer(_upload(service, envelope, plaintext, allowed, context).encode())

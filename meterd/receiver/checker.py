@@ -1,27 +1,38 @@
-"""Checks lines against their contracts' keys, in other processes when there are many."""
+"""Decrypts bodies and checks lines against their contracts' keys, in other processes when large."""
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from decimal import Decimal
 from functools import partial
 from itertools import chain
+from typing import TypeVar
 
-from meterd.formats.line import Reason, parse_line
-from meterd.receiver.signers import Signers, find_signers
+from meterd.formats import ciphers
+from meterd.formats.line import Line, Reason
+from meterd.receiver.signers import Found, Signers, find_signers
 from meterd.receiver.store.contracts import ContractKey
 from meterd.receiver.store.lines import Genuine
 from meterd.workers import worker_pool
 
-_LINES_PER_TASK = 400
+T = TypeVar("T")
+U = TypeVar("U")
+
+_FEW_LINES, _FEW_BYTES = 400, 100_000
+_LINES_PER_TASK = 2000
 
 
 class Checker:
-    """Blocks, so call it from a thread. Verifying holds the GIL, which is why it uses processes."""
+    """Blocks, so call it from a thread. Both jobs hold the GIL, which is why it uses processes."""
 
     def __init__(self) -> None:
         self._pool: ProcessPoolExecutor | None = None
         self._lock = threading.Lock()
+
+    def decrypt(self, key: bytes, iv: bytes, body: bytes) -> bytes:
+        (plaintext,) = self._map(partial(ciphers.decrypt, key, iv), [body], len(body) > _FEW_BYTES)
+        return plaintext
 
     def check(
         self, texts: Sequence[str], keys: Mapping[str, Sequence[ContractKey]]
@@ -31,11 +42,9 @@ class Checker:
             contract: [(item.key, item.revoked) for item in items if not item.relay]
             for contract, items in keys.items()
         }
-        verdicts = self._find_signers(texts, signers)
-        return [
-            verdict if isinstance(verdict, Reason) else Genuine(parse_line(text), verdict)
-            for text, verdict in zip(texts, verdicts, strict=True)
-        ]
+        parts = [texts[at : at + _LINES_PER_TASK] for at in range(0, len(texts), _LINES_PER_TASK)]
+        found = self._map(partial(find_signers, signers), parts, len(texts) > _FEW_LINES)
+        return list(map(_verdict, texts, chain.from_iterable(found)))
 
     def close(self) -> None:
         with self._lock:
@@ -43,14 +52,20 @@ class Checker:
         if pool:
             pool.shutdown()
 
-    def _find_signers(self, texts: Sequence[str], signers: Signers) -> list[str | Reason]:
-        if len(texts) > _LINES_PER_TASK:
-            starts = range(0, len(texts), _LINES_PER_TASK)
-            parts = [texts[start : start + _LINES_PER_TASK] for start in starts]
+    def _map(self, work: Callable[[T], U], parts: Sequence[T], is_large: bool) -> list[U]:
+        if is_large:
             with self._lock:
                 pool = self._pool = self._pool or worker_pool()
             try:
-                return list(chain.from_iterable(pool.map(partial(find_signers, signers), parts)))
+                return list(pool.map(work, parts))
             except BrokenProcessPool:
                 self.close()  # A worker was killed. The next batch gets new ones.
-        return find_signers(signers, texts)
+        return list(map(work, parts))
+
+
+def _verdict(text: str, found: Found | Reason) -> Genuine | Reason:
+    if isinstance(found, Reason):
+        return found
+    (contract, mac, kind, instance, signer), stamp, average, counter, respelt = found
+    line = Line(contract, mac, kind, instance, stamp, Decimal(average), counter, respelt or text)
+    return Genuine(line, signer)

@@ -1,6 +1,7 @@
 """The receiver's HTTP server: its routes, its background tasks, and its signals."""
 
 import asyncio
+import gc
 import logging
 import signal
 import ssl
@@ -68,6 +69,8 @@ async def serve(service: Service, settings: Settings) -> None:
     loop.set_default_executor(ThreadPoolExecutor(Turns.THREADS))
     # A small upload gives up the GIL at every query, and must not wait long to have it back.
     sys.setswitchinterval(0.001)
+    # A batch makes tens of thousands of tuples and no cycles, so collecting as it goes is waste.
+    gc.set_threshold(100_000)
     tls = server_context(settings.web.tls) if settings.web.tls else None
     for signum in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(signum, stop.set)

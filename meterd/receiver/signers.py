@@ -8,9 +8,13 @@ from meterd.formats.line import LineError, Reason, parse_line
 Signers = Mapping[str, Sequence[tuple[PublicKey, int | None]]]
 """For each contract, its keys, and the time from which each is revoked."""
 
+Found = tuple[tuple[str, ...], int, str, int, str | None]
+"""A genuine line, in the form that passes quickest between processes: its first four fields with
+its key's fingerprint; its stamp, average and counter; and its text, if parsing changed that."""
 
-def find_signers(signers: Signers, texts: Sequence[str]) -> list[str | Reason]:
-    """For each text, its key's fingerprint, or why it does not count."""
+
+def find_signers(signers: Signers, texts: Sequence[str]) -> list[Found | Reason]:
+    origins: dict[tuple[str, ...], tuple[str, ...]] = {}
     keys = {contract: [key for key, _ in pairs] for contract, pairs in signers.items()}
     revoked = {
         (contract, key.fingerprint): since
@@ -19,7 +23,7 @@ def find_signers(signers: Signers, texts: Sequence[str]) -> list[str | Reason]:
         if since is not None
     }
 
-    def verdict(text: str) -> str | Reason:
+    def verdict(text: str) -> Found | Reason:
         try:
             line = parse_line(text)
         except LineError as error:
@@ -32,6 +36,10 @@ def find_signers(signers: Signers, texts: Sequence[str]) -> list[str | Reason]:
             # A cluster has many keys, and the next line is most likely from the same server.
             own.sort(key=lambda other: other is not key)
         since = revoked.get((line.contract, key.fingerprint))
-        return Reason.REVOKED_KEY if since is not None and line.stamp >= since else key.fingerprint
+        if since is not None and line.stamp >= since:
+            return Reason.REVOKED_KEY
+        origin, respelt = (*line[:4], key.fingerprint), None if line.text == text else line.text
+        shared = origins.setdefault(origin, origin)
+        return shared, line.stamp, str(line.average), line.counter, respelt
 
     return [verdict(text) for text in texts]

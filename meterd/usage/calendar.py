@@ -2,6 +2,7 @@
 
 from calendar import monthrange, timegm
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 ALL_TIME = range(timegm((1, 1, 1, 0, 0, 0)), timegm((9999, 12, 31, 23, 59, 59)) + 1)
@@ -13,7 +14,12 @@ def moment(stamp: int) -> datetime:
 
 
 def month_of(stamp: int) -> str:
-    return moment(stamp).isoformat()[:7]
+    return _month_of_day(stamp // 86400)
+
+
+@lru_cache(maxsize=1024)
+def _month_of_day(day: int) -> str:
+    return moment(day * 86400).isoformat()[:7]
 
 
 def seconds_of(month: str) -> range:

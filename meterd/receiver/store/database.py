@@ -4,6 +4,7 @@ import contextlib
 import os
 import threading
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from meterd.text import printable
 _MIGRATIONS = Path(__file__).parent / "migrations"
 _MIGRATION_LOCK = 0x6D65746572
 _PATIENCE_SECONDS = 20
+_ROWS_PER_STATEMENT = 250
 
 
 class Database:
@@ -90,9 +92,11 @@ def insert_many(
     cursor: Any = connection.connection.cursor()
     with contextlib.closing(cursor):
         if connection.dialect.name == "sqlite":
-            cursor.executemany(
-                f"INSERT INTO {target} VALUES ({','.join('?' * len(columns))})", rows
-            )
+            # `executemany` would give up the GIL, and wait to have it back, for every row.
+            rest, marks = iter(rows), f"({','.join('?' * len(columns))})"
+            while some := list(islice(rest, _ROWS_PER_STATEMENT)):
+                statement = f"INSERT INTO {target} VALUES {','.join([marks] * len(some))}"
+                cursor.execute(statement, list(chain.from_iterable(some)))
             return
         with cursor.copy(f"COPY {target} FROM STDIN") as copy:
             for row in rows:

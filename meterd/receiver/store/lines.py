@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Row, bindparam, insert, literal_column, select, update
@@ -57,8 +59,8 @@ class Stored:
 
 def add_lines(connection: Connection, genuine: Iterable[Genuine]) -> Stored:
     by_stream: dict[Stream, list[Genuine]] = defaultdict(list)
-    for item in genuine:
-        by_stream[item.line.stream].append(item)
+    for name, run in groupby(genuine, attrgetter("line.contract", "line.instance", "line.type")):
+        by_stream[Stream(*name)] += run
     lock_contracts(connection, {stream.contract for stream in by_stream})
     stored = Stored()
     changed: dict[str, list[int]] = defaultdict(list)
