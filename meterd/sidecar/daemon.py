@@ -16,6 +16,7 @@ from meterd.errors import MeterdError, StorageError
 from meterd.sidecar.changes import changed_settings
 from meterd.sidecar.jobs import Jobs
 from meterd.sidecar.live import Live, serving_live
+from meterd.sidecar.memory import give_back_large_blocks
 from meterd.sidecar.metering import Metering
 from meterd.sidecar.signing import publish_keys
 from meterd.sidecar.site import Site
@@ -34,6 +35,7 @@ _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1)
 def run(conf: Path) -> None:
     # Until the handlers are in place, these signals wait rather than kill.
     signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+    give_back_large_blocks()
     site = Site.load(conf)
     site.make_folders()
     with contextlib.ExitStack() as stack:
