@@ -19,7 +19,6 @@ from meterd.errors import FormatError
 from meterd.formats.keys import PrivateKey, PublicKey
 
 SESSIONS = "S"
-PUSH_DEVICES = "M"
 MAX_LINE_BYTES = 2048
 
 # Printable ASCII but the pipe.
