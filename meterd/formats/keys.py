@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.asymmetric import padding, rsa
 
 from meterd.errors import FormatError
 
-_PEM_BLOCK = re.compile(r"-----BEGIN ([A-Z ]*)-----((?:[^-]|-(?!----))*+)-----END \1-----")
+_PEM_BLOCK = re.compile(r"-----BEGIN ([A-Z ]*)-----((?>(?:[^-]+|-(?!----))*))-----END \1-----")
 _PADDING = padding.PKCS1v15()
 
 

@@ -21,7 +21,7 @@ _MAX_DEPTH = 50
 _MAX_ELEMENTS = 5000
 _CREDENTIAL_PREFIX = "credential."
 # XML wants the declaration first, but people and their tools put blank lines and comments above it.
-_DECLARATION = re.compile(r"\A(?:\s|(?><!--.*?-->))*+<\?xml\s[^>]*\?>", re.IGNORECASE | re.DOTALL)
+_DECLARATION = re.compile(r"(?is)\A(?>(?:\s+|<!--.*?-->)*)<\?xml\s[^>]*\?>")
 _ENCODING = re.compile(r"""encoding\s*=\s*["']\s*([\w.:-]+)[^>]*>\Z""", re.IGNORECASE)
 
 

@@ -9,7 +9,7 @@ from meterd.trail.findings import Findings, Place
 from meterd.trail.seal import Chain
 from meterd.trail.walk import Progress, Rules
 
-_QUOTED = re.compile(rb'"(?:[^"\\]++|\\.)*+"')
+_QUOTED = re.compile(rb'"(?>(?:[^"\\]+|\\.)*)"')
 
 
 class AcraRules(Rules):

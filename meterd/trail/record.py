@@ -22,7 +22,7 @@ _VALUE_BYTES = (1500, 1024, 512, 256, 128, 64, 32)
 _QUOTED = {'"': '\\"', "\\": "\\\\", "]": "\\]"}
 _AWKWARD = re.compile(r'[^ -~]|["\\\]]')
 _MARKER = re.compile(rf"(?<=integrity)=|(?<=chain)=|{END_TEXT[0]}(?={END_TEXT[1:]})")
-_PARAMETER = re.compile(rb' \[([\w.-]+)="((?:[^"\\]|\\.)*+)"\]')
+_PARAMETER = re.compile(rb' \[([\w.-]+)="((?>(?:[^"\\]+|\\.)*))"\]')
 _RECORD = re.compile(rb"<[0-9]{1,3}>1 ([!-~]+) [!-~]+ [!-~]+ [!-~]+ ([A-Z_]+) \[")
 
 

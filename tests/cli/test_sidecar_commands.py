@@ -9,6 +9,7 @@ import pytest
 import meterd
 from meterd import extras
 from meterd.cli.main import meterd as top
+from meterd.cli.options import default_conf
 from meterd.sidecar.site import Site
 from tests.support.commands import command_fixture  # noqa: F401
 from tests.support.lines import texts
@@ -103,6 +104,17 @@ def test_conf_defaults_to_the_variable_and_then_to_the_local_folder(command, sit
     assert command("upload", "--dry-run").out.splitlines() == lines == site.pending()
     monkeypatch.setenv("METERD_CONF", "elsewhere")
     assert "elsewhere: no such folder" in command("upload", "--dry-run", expect=2).err
+
+
+def test_the_templates_in_the_source_folder_are_not_taken_for_settings(tmp_path, monkeypatch):
+    for name in ("conf/meterd.yaml", "meterd/__main__.py"):
+        (tmp_path / name).parent.mkdir()
+        (tmp_path / name).touch()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("METERD_CONF", raising=False)
+    assert str(default_conf()) == "/etc/meterd"
+    (tmp_path / "conf/signing_key.pem").touch()
+    assert str(default_conf()) == "conf"
 
 
 def test_export_holds_every_line_moves_none_and_overwrites_only_a_zip(command, site, tmp_path):

@@ -17,10 +17,8 @@ _PLAIN_ID, _ANY_ID = r"([^(]*+)", r"(?:(.* )\(d)?"
 _PUBLISHERS = [re.compile(f"Received PUBLISH from {id_}") for id_ in (_PLAIN_ID, _ANY_ID)]
 _RECIPIENTS = [re.compile(f"Sending PUBLISH to {id_}") for id_ in (_PLAIN_ID, _ANY_ID)]
 _PINGERS = re.compile(r"Received PINGREQ from (.*)")
-_RUN = re.compile(r"(?:(?:Received P|Sending P).*\n)++")
-_STAMPED_RUN = re.compile(
-    r"(.*?: )(?:Received P|Sending P).*\n(?:\1(?:Received P|Sending P).*\n)*+"
-)
+_RUN = re.compile(r"(?:(?:Received P|Sending P).*\n)+")
+_STAMPED_RUN = re.compile(r"(.*?: )(?:Received P|Sending P).*\n(?:\1(?:Received P|Sending P).*\n)*")
 
 
 class Scanner:
