@@ -9,10 +9,10 @@ from typing import Literal, NoReturn
 
 from luqum import tree
 from luqum.exceptions import ParseError
-from luqum.parser import lexer, parse
 
 from meterd.receiver.ledger import tokens
 from meterd.receiver.ledger.entry import CORRELATION_KEY
+from meterd.receiver.ledger.lucene import lexer, parse
 from meterd.receiver.refusal import Refusal
 from meterd.text import printable
 
