@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from meterd.errors import ConfigError
-from meterd.text import read_text
 
 if TYPE_CHECKING:
     import ssl
@@ -19,15 +18,9 @@ class TlsFiles:
 
     def context(self) -> "ssl.SSLContext":
         """The server's name and certificate are always checked."""
-        import ssl
+        from meterd.tls import client_context
 
-        # Bundles carry comments in any script, which the ssl module refuses.
-        trusted = self.ca_file and read_text(self.ca_file).encode("ascii", "ignore").decode()
-        try:
-            # Empty text would mean the system's authorities.
-            context = ssl.create_default_context(cadata=None if trusted is None else f"{trusted}\n")
-        except ssl.SSLError:
-            raise ConfigError(f"{self.ca_file} holds no certificate in PEM form") from None
+        context = client_context(self.ca_file, with_system=False)
         if self.cert_file:
             try:
                 context.load_cert_chain(self.cert_file, self.key_file, password="")

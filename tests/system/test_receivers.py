@@ -4,7 +4,6 @@ import asyncio
 import json
 import shutil
 import signal
-import ssl
 
 import aiohttp
 import pytest
@@ -12,6 +11,7 @@ import pytest
 from meterd.formats.envelope import Call
 from meterd.formats.receipt import Receipt
 from meterd.keyfiles import read_receiver_keys
+from meterd.tls import client_context
 from tests.support.lines import CONTRACT, texts
 from tests.support.openssl import make_authority
 from tests.support.parties import Licensee, Vendor
@@ -74,7 +74,7 @@ async def test_it_serves_tls_and_takes_a_new_certificate_at_sighup(programs, tmp
     vendor = Vendor(programs, tmp_path / "vendor", tls=files).start()
 
     async def health(authority):
-        trust = ssl.create_default_context(cafile=authority / "ca.pem")
+        trust = client_context(authority / "ca.pem", with_system=False)
         async with aiohttp.ClientSession(f"https://localhost:{vendor.port}") as session:
             return (await Visitor(session).ask("GET", "/healthz", ssl=trust)).text
 

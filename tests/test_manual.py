@@ -1,0 +1,41 @@
+"""The manual's links lead somewhere, and its commands and options exist."""
+
+import re
+from pathlib import Path
+
+import click
+import pytest
+
+from meterd.cli.main import meterd
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def anchors(page):
+    headings = re.findall("(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+@each_page
+def test_commands_and_their_options_exist(page):
+    text = page.read_text().replace("\\\n", "")
+    code = re.findall("`(meterd [^`]*)`", text) + re.findall(r"(?m)^    (meterd .*)", text)
+    for block in re.findall(r"(?s)```sh\n(.*?)```", text):
+        code += re.findall(r"(?m)^(meterd [^#|\n]*)", block)
+    for line in code:
+        command, words = meterd, line.split()[1:]
+        while isinstance(command, click.Group) and words and words[0][0].islower():
+            command = command.get_command(click.Context(command), words.pop(0))
+            assert command, line
+        known = {name for option in command.params for name in option.opts + option.secondary_opts}
+        assert {word for word in words if word.startswith("--")} <= known, line
