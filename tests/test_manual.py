@@ -10,6 +10,7 @@ from meterd.cli.main import meterd
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PROTOCOL_LABELS = {"meterd envelope", "meterd reply"}
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -32,7 +33,7 @@ def test_commands_and_their_options_exist(page):
     code = re.findall("`(meterd [^`]*)`", text) + re.findall(r"(?m)^    (meterd .*)", text)
     for block in re.findall(r"(?s)```sh\n(.*?)```", text):
         code += re.findall(r"(?m)^(meterd [^#|\n]*)", block)
-    for line in code:
+    for line in set(code) - PROTOCOL_LABELS:
         command, words = meterd, line.split()[1:]
         while isinstance(command, click.Group) and words and words[0][0].islower():
             command = command.get_command(click.Context(command), words.pop(0))

@@ -17,8 +17,10 @@ _PLAIN_ID, _ANY_ID = r"([^(]*+)", r"(?:(.* )\(d)?"
 _PUBLISHERS = [re.compile(f"Received PUBLISH from {id_}") for id_ in (_PLAIN_ID, _ANY_ID)]
 _RECIPIENTS = [re.compile(f"Sending PUBLISH to {id_}") for id_ in (_PLAIN_ID, _ANY_ID)]
 _PINGERS = re.compile(r"Received PINGREQ from (.*)")
-_RUN = re.compile(r"(?:(?:Received P|Sending P).*\n)+")
-_STAMPED_RUN = re.compile(r"(.*?: )(?:Received P|Sending P).*\n(?:\1(?:Received P|Sending P).*\n)*")
+_LINE = r"(?:Received P|Sending P).*+\n"
+# In atomic portions, or the engine would keep a way back to each line of a long run.
+_RUN = re.compile(rf"(?>(?:{_LINE}){{1,50}})+")
+_STAMPED_RUN = re.compile(rf"(.*?: ){_LINE}(?>(?:\1{_LINE}){{1,50}})*")
 
 
 class Scanner:
