@@ -1,32 +1,26 @@
 """A contract's page, with 20 servers and a year of lines, among few other contracts and many.
 
-Each other contract has a week of one server. The lines share one signature, which no page looks at.
+Each other contract has a week of one server.
 """
 
 import asyncio
-import math
 import statistics
 import time
-from collections.abc import Iterator
-from decimal import Decimal
 
 import aiohttp
 
 from benchmarks.result import Result
+from benchmarks.unsigned import store_lines
 from benchmarks.workbench import workbench
-from meterd.clock import iso
-from meterd.formats.line import Line
 from meterd.receiver.figures import sum_next_month
 from meterd.receiver.service import Service
-from meterd.receiver.store import contracts, lines
-from tests.support.lines import CONTRACT, key, line
+from tests.support.lines import CONTRACT
 from tests.support.parties import Vendor
 from tests.support.portal import PASSWORD, Visitor
 from tests.support.postgres import running_postgres
 
 SERVERS, OTHERS = 20, 100
 _YEAR, _WEEK = 365 * 144, 7 * 144
-_NEW_YEAR = 1735689600
 _ROUNDS = 15
 
 
@@ -56,25 +50,9 @@ def run(scale: int = 1) -> list[Result]:
 
 
 def _store(service: Service, contract: str, servers: int, slots: int) -> None:
-    signer = key().public.fingerprint
-    with service.database.writing() as connection:
-        contracts.add_contract(connection, contract, now=0)
-        for server in range(servers):
-            genuine = (lines.Genuine(one, signer) for one in _lines(contract, server, slots))
-            lines.add_lines(connection, genuine)
+    store_lines(service, contract, servers, slots)
     while sum_next_month(service, contract):
         pass
-
-
-def _lines(contract: str, server: int, slots: int) -> Iterator[Line]:
-    signature, mac = line(1).text.rpartition("|")[2], f"02:42:AC:11:00:{server:02X}"
-    for slot in range(slots):
-        month, counter = divmod(slot, 30 * 144)
-        instance, stamp = f"{server:08x}{month:08x}", _NEW_YEAR + slot * 600
-        average = f"{500 + 300 * math.sin(slot / 144 * math.tau + server):.2f}"
-        start = iso(stamp).replace("T", " ").replace("Z", " UTC")
-        text = f"{contract}|{mac}|S|{instance}|{start}|{average}|{counter + 1}|{signature}"
-        yield Line(contract, mac, "S", instance, stamp, Decimal(average), counter + 1, text)
 
 
 async def _seconds(vendors: list[Vendor]) -> list[float]:

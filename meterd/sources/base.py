@@ -47,7 +47,7 @@ class Source(ABC):
 
     @abstractmethod
     def batches(self) -> AsyncIterator[Sequence[Event]]:
-        """Events in order, in bounded batches, at least once a second and never raising.
+        """Events in order, in bounded batches, at least every two seconds and never raising.
 
         A batch may be empty. Time passes only by events, so a quiet source sends `Tick`, and a
         source that cannot see sends `Blind` and goes on ticking. After `stop`, the source yields

@@ -7,10 +7,13 @@ from aiohttp import web
 
 from meterd.formats.envelope import MAX_BODY_BYTES, Call
 from meterd.receiver import calls
+from meterd.receiver.refusal import Refusal
 from meterd.receiver.web.guards import read_body
 from meterd.receiver.web.state import CONTEXT, SERVICE, TURNS
 
 _LARGE_BYTES = 100_000
+# In a longer queue, a site would give up before its turn, and the work would earn no receipt.
+_MOST_WAITING, _BUSY_SECONDS = 100, 600
 
 
 async def _call(call: Call, request: web.Request) -> web.Response:
@@ -19,6 +22,8 @@ async def _call(call: Call, request: web.Request) -> web.Response:
         calls.answer, request.app[SERVICE], call, request.headers, body, request[CONTEXT]
     )
     large = len(body) > _LARGE_BYTES
+    if large and request.app[TURNS].unfinished["batch"] >= _MOST_WAITING:
+        raise Refusal(503, "the receiver is busy; try again later", retry_after=_BUSY_SECONDS)
     answer = await (request.app[TURNS].run("batch", work) if large else asyncio.to_thread(work))
     return web.Response(body=answer.body, headers=answer.headers)
 

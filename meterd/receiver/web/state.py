@@ -35,10 +35,15 @@ class Turns:
 
     def __init__(self) -> None:
         self._queues = {kind: asyncio.Semaphore(width) for kind, width in _WIDTHS.items()}
+        self.unfinished: Counter[str] = Counter()
 
     async def run(self, kind: str, work: Callable[[], T]) -> T:
-        async with self._queues[kind]:
-            return await asyncio.to_thread(work)
+        self.unfinished[kind] += 1
+        try:
+            async with self._queues[kind]:
+                return await asyncio.to_thread(work)
+        finally:
+            self.unfinished[kind] -= 1
 
 
 SERVICE = web.AppKey("service", Service)

@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 _VERSION = 1
 _POLL = 0.9
 _POLL_WITHOUT_TIMESTAMPS = 0.25
+# Waking is all that an idle sidecar does. Times come from the log, so the count is the same.
+_QUIET_AFTER, _POLL_WHEN_QUIET = 10, 1.8
 # A line bears the second in which the broker began the work, and reaches the file a little later.
 _LAG = 1
 # Rotation leaves the log missing or unreadable for a moment, and that is no blindness.
@@ -49,6 +51,7 @@ class MosquittoLog(Source):
         self._unreadable_since: float | None = None
         self._is_behind = True
         self._port_closed = self._warned_unwatched = False
+        self._last_read = clock.monotonic()
         self._reported = resume.at if resume else 0
         if not (resume and self._restore(resume.position)):
             # Kept for good, so that a replay knows our connections even of a run that was killed.
@@ -108,7 +111,11 @@ class MosquittoLog(Source):
 
     async def _pause(self) -> None:
         if self._stop_by is None:
-            seconds = _POLL_WITHOUT_TIMESTAMPS if self._log.stamps.unreadable else _POLL
+            seconds = _POLL
+            if self._log.stamps.unreadable:
+                seconds = _POLL_WITHOUT_TIMESTAMPS
+            elif self._clock.monotonic() - self._last_read > _QUIET_AFTER:
+                seconds = _POLL_WHEN_QUIET
             self._nap = asyncio.ensure_future(self._clock.sleep(seconds))
             try:
                 await asyncio.wait([self._nap])
@@ -140,6 +147,7 @@ class MosquittoLog(Source):
             return
         file.consult_config()
         if has_read:
+            self._last_read = self._clock.monotonic()
             self._mind_timestamps(now, untimed)
         self._unreadable_since, self._is_behind = None, False
         file.stamps.read_until = now
