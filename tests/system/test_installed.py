@@ -1,7 +1,9 @@
 """meterd installed away from its checkout, from a wheel and from a git URL."""
 
 import contextlib
+import re
 import shutil
+import signal
 import subprocess
 import sys
 import sysconfig
@@ -9,14 +11,17 @@ import venv
 from pathlib import Path
 from types import SimpleNamespace
 
+import aiohttp
 import pytest
 
+from tests.support.portal import Visitor
 from tests.support.programs import Programs, which
 
 CHECKOUT = Path(__file__).parents[2]
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
 OFFLINE = ["--no-index", "--no-deps", "--no-build-isolation"]
-ORIGINS = ("wheel", "git")
+DEMOS = {"wheel": ["--dir", "a demo", "--serve"], "git": ["--dir", "another"]}
+ORIGINS = tuple(DEMOS)
 
 
 def run(*command, **options):
@@ -57,7 +62,7 @@ def installed(tmp_path_factory):
         yield {
             origin: SimpleNamespace(
                 command=command,
-                demo=programs.start(command, "demo", "--dir", f"{origin} demo", cwd=folder),
+                demo=programs.start(command, "demo", *DEMOS[origin], cwd=folder),
             )
             for origin, command in commands.items()
         }
@@ -75,9 +80,21 @@ def test_init_and_install_units_find_the_files_that_ship(installed, origin, tmp_
     assert f"\nExecStart={command} run " in unit
 
 
-@pytest.mark.parametrize("origin", ORIGINS)
-def test_the_demo_shows_the_whole_job(installed, origin):
-    demo = installed[origin].demo
+def test_the_demo_shows_the_whole_job(installed):
+    demo = installed["git"].demo
     assert demo.process.wait(150) == 0, demo.output
     for shown in ("counted", "key=", "openssl enc -d -des-ede3-cbc", "audit_log.history.txt"):
         assert shown in demo.output
+    assert "<svg" in Path(re.search("Open (.*report.html)", demo.output)[1]).read_text()
+
+
+async def test_the_demo_stays_up_to_be_browsed(installed):
+    demo = installed["wheel"].demo
+    demo.wait_for_output("Press Ctrl-C")
+    url, password = re.search(r"Contracts: (\S+) .* password: (\S+)\)", demo.output).groups()
+    async with aiohttp.ClientSession(url, cookie_jar=aiohttp.CookieJar(unsafe=True)) as session:
+        visitor = Visitor(session)
+        await visitor.log_in("demo", password)
+        assert (await visitor.get("/")).column("Contract") == ["ACME-2026"]
+        assert "Drop files" in (await visitor.get(re.search(r"/load/\w+", demo.output)[0])).text
+    assert demo.stop(signal.SIGINT) == 0
