@@ -1,9 +1,9 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <!--
-  Your contract, the place of the audit log, and the way out of your network.
+  This file holds your contract, the place of the audit folder and the proxy settings.
   Everything else is in meterd.yaml. After an edit, run "meterd check".
 
-  A blank element is not set. A relative path starts at this file's folder.
+  A blank element counts as not set. A relative path starts at this file's folder.
   In a value, write & as &amp; and < as &lt;
 
   To keep a password out of this file, give one of these as its value:
@@ -18,43 +18,44 @@
 
   <license>
 
-    <!-- ENTERPRISE, or COMMUNITY to meter locally and upload nothing. -->
+    <!-- ENTERPRISE or COMMUNITY. With COMMUNITY, meterd meters but uploads nothing. -->
     <edition>ENTERPRISE</edition>
 
     <enterprise_edition_details>
 
-      <!-- As on your contract: PRODUCTION, HOT-STANDBY, NON-PRODUCTION-FULL,
+      <!-- The type on your contract: PRODUCTION, HOT-STANDBY, NON-PRODUCTION-FULL,
            NON-PRODUCTION-LIMITED, STARTUP or EVALUATION.
-           DEMO meters locally and uploads nothing. -->
+           With DEMO, meterd meters but uploads nothing. -->
       <license_type>PRODUCTION</license_type>
 
-      <!-- The id that your vendor gave you. It opens every line of the audit log. -->
+      <!-- The id that your vendor gave you. Every audit line begins with it. -->
       <contract_id>YOUR-CONTRACT-ID</contract_id>
 
       <!-- FILE:   the licence is a file from your vendor, named below.
-           ONLINE: the vendor's receiver confirms the licence at start and daily,
-                   and takes the pending audit lines each time.
-           Whatever the answer, your broker is never limited. -->
+           ONLINE: meterd validates the licence at the vendor's receiver, when it starts
+                   and once a day. After each success it uploads the pending audit lines.
+           The licence never limits your broker, even if it is not valid. -->
       <license_validation>FILE</license_validation>
 
       <!-- For ONLINE: the password that came with the contract. -->
       <online_password></online_password>
 
       <!-- For FILE: the licence file, such as acme.lic. Repeat the element to name
-           several; the first acceptable one is used. Without one, meterd warns,
-           and still meters and uploads. -->
+           several; meterd uses the first valid one. Without one, meterd warns,
+           but still meters and uploads. -->
       <file_path></file_path>
 
     </enterprise_edition_details>
 
     <audit_logs>
 
-      <!-- The folder of audit_log.txt and audit_log.history.txt. -->
+      <!-- The audit folder, which holds audit_log.txt and audit_log.history.txt.
+           Before you change it, read "Audit log" in docs/edition.md. -->
       <path>../logs</path>
 
-      <!-- Y: send new lines to the receiver on the schedule in meterd.yaml.
-           N: never connect out; you deliver the zip from "meterd export".
-           ONLINE validation uploads in either case. -->
+      <!-- Y: meterd sends new lines to the receiver, on the schedule in meterd.yaml.
+           N: you deliver them yourself, with "meterd upload" or "meterd export".
+           With ONLINE validation, meterd uploads even if this is N. -->
       <automatic_upload>Y</automatic_upload>
 
     </audit_logs>
@@ -63,18 +64,19 @@
 
   <!-- Leave all of this blank to connect directly. Otherwise meterd tries the proxies
        from top to bottom, then the PAC files, then discovery, and uses the first route
-       that works. When all of them fail, it does not fall back to a direct connection. -->
+       that works. If you name a proxy or a PAC file and every route fails, meterd does
+       not fall back to a direct connection. -->
   <proxy>
 
     <!-- Repeat this block for each HTTP proxy. -->
     <http_proxy>
-      <!-- A name or an address alone, such as proxy.example.com -->
+      <!-- A name or an IP address, without scheme or port, such as proxy.example.com -->
       <proxy_host></proxy_host>
-      <!-- Such as 3128 or 8080. -->
+      <!-- The proxy's port, such as 3128 or 8080. -->
       <proxy_port></proxy_port>
       <!-- http (the default), or https if the proxy itself is reached over TLS. -->
       <proxy_scheme></proxy_scheme>
-      <!-- If the proxy asks for a login: Basic, Digest or NTLM, as it offers.
+      <!-- The login, if the proxy asks for one. meterd supports NTLM, Digest and Basic.
            For NTLM, write the user as DOMAIN\name -->
       <proxy_user></proxy_user>
       <proxy_password></proxy_password>
@@ -83,7 +85,7 @@
     <!-- Repeat this block for each SOCKS proxy. -->
     <socks_proxy>
       <proxy_host></proxy_host>
-      <!-- Usually 1080. -->
+      <!-- The proxy's port, which is usually 1080. -->
       <proxy_port></proxy_port>
       <!-- SOCKS5 (the default), SOCKS4a or SOCKS4. Only SOCKS5 has passwords. -->
       <proxy_version></proxy_version>
@@ -91,19 +93,19 @@
       <proxy_password></proxy_password>
     </socks_proxy>
 
-    <!-- Proxy auto-config scripts. Both elements may be repeated. -->
+    <!-- PAC (proxy auto-config) files. You may repeat both elements. -->
     <pac_files>
-      <!-- Such as http://intranet.example.com/proxy.pac -->
+      <!-- A URL, such as http://intranet.example.com/proxy.pac -->
       <file_url></file_url>
-      <!-- Such as proxy.pac -->
+      <!-- A file on this machine, such as proxy.pac -->
       <file_path></file_path>
     </pac_files>
 
-    <!-- Y: if nothing above is set or works, look for a proxy in the environment
-         (http_proxy, https_proxy, all_proxy, no_proxy), and then by WPAD. -->
+    <!-- With Y, if nothing above is set or works, meterd looks for a proxy in the
+         environment (http_proxy, https_proxy, all_proxy, no_proxy), and then by WPAD. -->
     <proxy_autodiscovery>N</proxy_autodiscovery>
 
-    <!-- Connect from this address of the machine (192.0.2.10) or this interface (eth1). -->
+    <!-- The address (192.0.2.10) or the interface (eth1) from which meterd connects. -->
     <network_interface></network_interface>
 
   </proxy>

@@ -1,66 +1,78 @@
-# meterd's settings, apart from contract, audit folder and proxy, which are in edition.xml.
-# Every key but `source` has a default. Paths start at this folder.
-# Times are written 30s, 10m, 12h or 7d. After an edit: meterd check, then systemctl reload meterd.
-# In place of a password, write {env: NAME}, {file: PATH} or {credential: NAME}.
+# meterd's settings. The contract, the audit folder and the proxies are set in edition.xml.
+# Only `source` is required. A relative path starts at this file's folder.
+# Write a length of time as 30s, 10m, 12h or 7d.
+# To keep a password out of this file, write {file: PATH}, {env: NAME} or {credential: NAME}.
+# After an edit, run "meterd check" and then "systemctl reload meterd".
 
-# Where sessions are seen. A change here needs a restart.
+# How meterd sees the broker's sessions. A change here needs a restart. Two examples:
 #
-#   type: mosquitto-log           Follows Mosquitto's log file. Needs, in mosquitto.conf,
+#   type: mosquitto-log           Follows Mosquitto's log file. mosquitto.conf needs
 #   path: FILE                    `log_type all`, or meterd's plugin on a busy broker.
 #
 #   type: mqtt                    Reads JSON events that a broker's hooks publish.
-#   url: mqtt://127.0.0.1:1883    mqtts:// for TLS, with ca_file if need be.
+#   url: mqtt://127.0.0.1:1883    For TLS, use mqtts://. For a private authority, add ca_file.
 #   topic: meterd/events
 #   user: meterd
-#   password: {env: BROKER_PASSWORD}
+#   password: {file: broker-password.txt}
 #
 # The types nats, emqx and http are described in docs/brokers.md.
 source:
   type: mosquitto-log
   path: /var/log/mosquitto/mosquitto.log
 
-# The time that each line averages. It must divide an hour. A change needs a restart.
+# The length of time that each audit line averages. It must divide an hour.
+# A change needs a restart.
 slot: 10m
 
-# classic: SHA-1 with RSA-1024, and Triple DES. modern: SHA-256 with RSA-3072, and AES-256-GCM.
-# After a change, make a key to match with: meterd rotate-key
+# "classic" signs with SHA-1 and RSA-1024, and encrypts with Triple DES.
+# "modern" signs with SHA-256 and RSA-3072, and encrypts with AES-256-GCM.
+# After a change, run "meterd rotate-key" to make a signing key of the new kind.
 crypto: classic
 
 upload:
-  # The vendor's receiver, and the public key file that the vendor gave you.
+  # The URL of the vendor's receiver. Without it, nothing is uploaded.
   url:
+  # The public key file that the vendor gave you.
   receiver_key: receiver_public_key.txt
+  # The time between uploads, counted from the last successful one.
   every: 7d
-  # How long one attempt over one route may take.
+  # How long one request may take, through one proxy or directly.
   timeout: 60s
-  # Your company's certificate authority, for an https receiver or proxy.
+  # Your company's certificate authority, if an https receiver or proxy uses it.
   ca_file:
 
-# Delete lines older than this from the history file, once the receiver has confirmed them.
-# Unset, they are kept for ever.
+# meterd deletes lines older than this from the history file, if the receiver holds them.
+# If this is blank, they are kept for ever.
 retention:
 
 monitoring:
-  # Serves /metrics and /healthz, for example on 127.0.0.1:9464. Unset, nothing listens.
+  # The address on which to serve /metrics and /healthz, such as 127.0.0.1:9464.
+  # If this is blank, they are not served. A change needs a restart.
   listen:
 
 logging:
-  file: ../logs/meterd.log    # or none; the log also goes to stderr
+  # The application log, or "none" for no file. The log also goes to stderr.
+  file: ../logs/meterd.log
+  # The file is rotated at this size, and this many older files are kept.
   max_size: 10MB
   keep: 5
   levels:
     meterd: INFO
-    # DEBUG shows every line that leaves, and the key that it was encrypted with.
+    # DEBUG shows every line that meterd sends, and the key with which it was encrypted.
     meterd.external: INFO
 
-# The audit trail: who did what, in RFC 5424. See docs/trail.md. A change needs a restart.
+# The audit trail records who did what, in syslog format (RFC 5424). See docs/trail.md.
+# A change needs a restart.
 trail:
-  file: ../logs/trail.log     # or none; only this output is sealed
-  # The file rotates at this size or age, and this many older ones are kept.
+  # The trail's file, or "none". Only the file is sealed, so that changes to it can be detected.
+  file: ../logs/trail.log
+  # The file is rotated at this size or age, and this many older files are kept.
   max_size: 10MB
   every: 30d
   keep: 36
+  # Whether the trail also goes to stderr.
   console: false
   syslog:
-    # udp://, tcp:// or tls://syslog.example.com:6514, with ca_file if need be.
+    # A syslog server that also gets the trail, such as tls://syslog.example.com:6514.
+    # udp:// and tcp:// work too. For a private authority, add ca_file.
     url:
