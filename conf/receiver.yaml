@@ -1,86 +1,93 @@
-# The receiver's settings. Every key has a default, shown here. Paths start at this folder.
+# The receiver's settings. See docs/receiver.md. Restart the receiver after a change.
+# The values that are set here are the defaults. Those that are commented out are examples.
+# Relative paths start at this folder.
 
-# Where to listen. Use 0.0.0.0:8470 to be reached from other machines.
+# The address to listen on. Use 0.0.0.0:8470 to let other machines connect.
 listen: 127.0.0.1:8470
 
 # A SQLite file, or postgresql://USER:PASSWORD@HOST/NAME.
-# To keep a password out of this file: {env: NAME}, {file: PATH} or {credential: NAME}.
+# To keep the password out of this file, write {env: NAME}, {file: PATH} or {credential: NAME}.
 database: receiver.db
 
-# Where people reach the pages, for the loader URLs that commands print. Default: from `listen`.
+# The URL at which people reach the pages. It is used in the loader URLs that commands print.
+# By default it is derived from `listen`.
 #public_url: https://usage.example.com
 
-# Serve HTTPS instead of HTTP. SIGHUP reads the files again.
+# Serves HTTPS instead of HTTP. Send SIGHUP to reload these files.
 #tls:
 #  cert_file: fullchain.pem
 #  key_file: privkey.pem
 
-# Reverse proxies whose X-Forwarded-For and X-Forwarded-Proto are believed. Default: none.
+# The reverse proxies whose X-Forwarded-For and X-Forwarded-Proto headers are trusted.
+# By default, none is trusted.
 #trusted_proxies: [127.0.0.1]
 
-# Who may read /metrics.
+# The addresses that may read /metrics.
 metrics_from: [127.0.0.0/8, "::1"]
 
 pages:
-  name: meterd          # at the top of every page, and the sender's name in mail
-  login_lasts: 12h
-  overdue_after: 14d    # a contract with no line for this long is marked
+  name: meterd          # Shown at the top of every page, and as the sender's name in mail.
+  login_lasts: 12h      # After this time, a user must log in again.
+  overdue_after: 14d    # A contract with no line for this long is marked as overdue.
 
-# The page at which licensees load files by hand.
+# The page at which licensees deliver their audit logs by hand.
 loader:
-  max_size: 512MB       # of one load, as sent
-  loads_per_hour: 60    # for each contract
+  max_size: 512MB       # The largest size of one load, as it is sent.
+  loads_per_hour: 60    # The most loads that one contract may make in an hour.
 
-# Lets the loader mail its result.
+# Lets the loader mail its result. Only `host` and `from` are required.
 #mail:
 #  host: smtp.example.com
 #  from: usage@example.com
-#  security: starttls   # or tls, none
-#  port: 587            # 465 for tls, 25 for none
+#  security: starttls   # starttls (the default), tls or none.
+#  port: 587            # The default is 587 for starttls, 465 for tls, and 25 for none.
 #  user: usage
 #  password: {env: MAIL_PASSWORD}
 #  ca_file: company-ca.pem
-#  per_day: 500         # for all contracts together
+#  per_day: 500         # The most mails in a day, for all contracts together. The default is 500.
 
-# Makes this receiver a relay, for sites that have no route out: it passes their lines on.
+# Makes this receiver a relay. It takes the lines of sites that cannot reach the vendor, and passes
+# them on. `url` is required. The values of `receiver_key`, `every` and `receipts` are the defaults.
 #upstream:
 #  url: http://receiver.example.com/
-#  receiver_key: upstream_public_key.txt   # the vendor's receiver_public_key.txt
+#  receiver_key: upstream_public_key.txt   # A copy of the vendor's receiver_public_key.txt.
 #  every: 1h
 #  receipts: upstream_receipts.txt
-#  proxy: http://proxy.example.com:3128    # or https, socks4, socks4a, socks5
+#  proxy: http://proxy.example.com:3128    # The scheme can also be https, socks4, socks4a or socks5.
 #  proxy_user: relay
 #  proxy_password: {env: PROXY_PASSWORD}
 #  ca_file: company-ca.pem
 
-# The searchable, hash-chained history of uploads, logins and changes.
+# The searchable, tamper-evident history of uploads, logins and changes. See docs/ledger.md.
 ledger:
   verify_every: 1h
-  witness: ledger_witness.json  # how far each chain was seen; keep it from the database's administrator
+  # Records how far each chain has reached. The database's administrator must not be able to change it.
+  witness: ledger_witness.json
 
+# The application log. It is also written to stderr.
 logging:
-  file: receiver.log    # or none
+  file: receiver.log    # Write none for no file.
   max_size: 10MB
   keep: 5
   levels:
     meterd: INFO
 
-# The sealed record of who did what, in RFC 5424.
+# The audit trail, which records who did what in the format of RFC 5424. See docs/trail.md.
 trail:
-  file: trail.log       # or none
-  max_size: 10MB        # it rotates at this size,
-  every: 30d            # or at this age
-  keep: 36
-  console: false
-  flood_limit: 200      # refusals of each kind in a day; further ones are summed up
+  file: trail.log       # Write none for no file. Only this output is sealed.
+  max_size: 10MB        # The file is rotated at this size.
+  every: 30d            # It is also rotated at this age.
+  keep: 36              # The number of older files that are kept.
+  console: false        # Whether records are also written to stderr.
+  flood_limit: 200      # Refusals of each kind that are recorded in a day. The rest are summarised.
   #app_name: meterd-receiver
-  #process_id: receiver-1               # default: the real one
+  #process_id: receiver-1               # The default is the real process id.
   #facility: local0
   #severity: info
   #sd_id: meterd@32473
   #syslog:
-  #  url: tls://syslog.example.com:6514 # or udp://, tcp://
-  #  framing: octet-count               # or line-feed, with tcp://
+  #  url: tls://syslog.example.com:6514 # The scheme can also be udp or tcp.
+  #  framing: octet-count               # With tcp, it can also be line-feed.
   #  queue: 10000
   #  ca_file: company-ca.pem
   #  cert_file: client.pem
