@@ -14,9 +14,9 @@ from pathlib import Path
 from sqlalchemy import text
 
 from benchmarks.result import Result
+from meterd.base.secret import Secret
 from meterd.receiver.ledger.search import Search, find
 from meterd.receiver.store.database import Database
-from meterd.secret import Secret
 from tests.support.postgres import running_postgres
 
 _CHAIN, _START = "billing", 1_772_668_800_000

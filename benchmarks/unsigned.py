@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from decimal import Decimal
 
-from meterd.clock import iso
+from meterd.base.clock import iso
 from meterd.formats.line import Line
 from meterd.receiver.service import Service
 from meterd.receiver.store import contracts, lines

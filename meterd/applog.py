@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from io import TextIOWrapper
 from pathlib import Path
 
-from meterd.durable import GROUP_READABLE, make_folder, open_owned
+from meterd.base.atomic_io import GROUP_READABLE, make_folder, open_owned
 from meterd.yamlfile import Section
 
 EXTERNAL = "meterd.external"

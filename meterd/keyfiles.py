@@ -4,10 +4,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from meterd.durable import PRIVATE, Disk, storage_errors
+from meterd.base.atomic_io import PRIVATE, Disk, storage_errors
+from meterd.base.text import marked_encoding, read_small_file
 from meterd.errors import ConfigError, FormatError
 from meterd.formats.keys import Crypto, PrivateKey, PublicKey, ReceiverKeys, parse_public_keys
-from meterd.text import marked_encoding, read_small_file
 
 T = TypeVar("T")
 

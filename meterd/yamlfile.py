@@ -16,10 +16,10 @@ from urllib.parse import urlsplit
 
 import yaml
 
-from meterd.clock import parse_duration
+from meterd.base.clock import parse_duration
+from meterd.base.secret import Secret, read_credential, read_secret_file
+from meterd.base.text import printable, read_text
 from meterd.errors import ConfigError
-from meterd.secret import Secret, read_credential, read_secret_file
-from meterd.text import printable, read_text
 
 BOOLEANS = {
     **dict.fromkeys(("y", "yes", "true", "on"), True),

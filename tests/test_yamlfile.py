@@ -2,8 +2,8 @@ from datetime import timedelta
 
 import pytest
 
+from meterd.base.secret import Secret
 from meterd.errors import ConfigError
-from meterd.secret import Secret
 from meterd.yamlfile import read_yaml
 
 TEXT = """# Zürich

@@ -9,11 +9,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
-from meterd.durable import Disk
+from meterd.base.atomic_io import Disk
+from meterd.base.text import marked_encoding
 from meterd.errors import ConfigError, FormatError
 from meterd.formats.line import Line, LineError, parse_line
 from meterd.formats.messages import join_lines
-from meterd.text import marked_encoding
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)

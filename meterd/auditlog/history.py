@@ -12,7 +12,7 @@ from pathlib import Path
 from meterd.auditlog.folder import Folder, well_formed
 from meterd.auditlog.index import history_holdings
 from meterd.auditlog.pending import Pending
-from meterd.durable import storage_errors
+from meterd.base.atomic_io import storage_errors
 from meterd.formats.fields import Fields
 from meterd.formats.line import Line
 from meterd.formats.messages import (

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeVar
 
 from meterd.auditlog.folder import Folder
-from meterd.durable import storage_errors
+from meterd.base.atomic_io import storage_errors
 from meterd.formats.line import MAX_LINE_BYTES
 from meterd.formats.messages import join_lines
 

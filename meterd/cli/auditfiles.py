@@ -9,8 +9,8 @@ from typing import IO, TypeVar
 
 import click
 
+from meterd.base.text import counted
 from meterd.keyfiles import read_public_keys
-from meterd.text import counted
 from meterd.usage.account import Account, Discard, Unreadable
 from meterd.usage.checking import Keyring
 from meterd.usage.reading import Block, read_blocks

@@ -6,12 +6,12 @@ from pathlib import Path
 import click
 
 from meterd.applog import EXTERNAL, LogSettings, start_logging
+from meterd.base.check_result import CheckStatus
 from meterd.cli.options import conf_option
-from meterd.finding import Verdict
 from meterd.sidecar.check import check_site
 from meterd.sidecar.site import Site
 
-_COLOURS = {Verdict.OK: "green", Verdict.WARNING: "yellow", Verdict.FAILED: "red"}
+_COLOURS = {CheckStatus.OK: "green", CheckStatus.WARNING: "yellow", CheckStatus.FAILED: "red"}
 
 
 @click.command()
@@ -32,5 +32,5 @@ async def _print_findings(site: Site) -> int:
     async for finding in check_site(site):
         verdict = click.style(f"{finding.verdict:<8}", fg=_COLOURS[finding.verdict])
         click.echo(f"{verdict}{finding.subject}: {finding.detail}")
-        failures += finding.verdict is Verdict.FAILED
+        failures += finding.verdict is CheckStatus.FAILED
     return failures

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import click
 
+from meterd.base.resources import require_extra
 from meterd.cli.options import PATH
-from meterd.extras import require_extra
 
 
 @click.command()

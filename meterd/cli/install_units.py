@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
+from meterd.base.atomic_io import storage_errors
+from meterd.base.resources import shipped
 from meterd.cli.options import PATH
-from meterd.durable import storage_errors
-from meterd.shipped import shipped
 
 _SHIPPED_COMMAND = "/opt/meterd/bin/meterd"
 _SIDECAR = {

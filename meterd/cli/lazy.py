@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from meterd.extras import require_extra
+from meterd.base.resources import require_extra
 
 
 class LazyGroup(click.Group):

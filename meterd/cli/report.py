@@ -6,9 +6,9 @@ from pathlib import Path
 
 import click
 
+from meterd.base.atomic_io import storage_errors
+from meterd.base.clock import parse_duration
 from meterd.cli.auditfiles import audit_file_arguments, read_keyring, reading, summary
-from meterd.clock import parse_duration
-from meterd.durable import storage_errors
 from meterd.errors import MeterdError
 from meterd.usage.checking import genuine_lines
 from meterd.usage.export import figures_csv, figures_json

@@ -7,8 +7,9 @@ from pathlib import Path
 import click
 
 from meterd.auditlog.pending import Pending
+from meterd.base.clock import iso
+from meterd.base.text import counted
 from meterd.cli.options import conf_option
-from meterd.clock import iso
 from meterd.metering.meter import BlindInterval
 from meterd.sidecar.checkpoint import Checkpoint
 from meterd.sidecar.live import ask_daemon
@@ -16,7 +17,6 @@ from meterd.sidecar.metering import describe_interval
 from meterd.sidecar.peak import this_month
 from meterd.sidecar.site import Site
 from meterd.sidecar.status import Status, read_status
-from meterd.text import counted
 from meterd.usage.figures import MonthFigures
 
 _INTERVALS_SHOWN = 5

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import click
 
+from meterd.base.resources import require_extra
 from meterd.cli.options import PATH, conf_option
-from meterd.extras import require_extra
 from meterd.trail.events import Kind, list_kinds, local_user
 from meterd.trail.keys import install_new_key, refuse_to_overwrite
 from meterd.trail.opening import open_trail

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import click
 
+from meterd.base.atomic_io import storage_errors
+from meterd.base.text import counted, printable
 from meterd.cli.opening import opened
 from meterd.cli.options import PATH, conf_option
-from meterd.durable import storage_errors
 from meterd.errors import MeterdError
 from meterd.sidecar.export import write_export
 from meterd.sidecar.site import Site
-from meterd.text import counted, printable
 from meterd.trail.events import Kind, local_user
 from meterd.upload.uploader import Uploader
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import click
 
+from meterd.base.text import counted, printable
 from meterd.cli.options import PATH
 from meterd.errors import ConfigError, FormatError
-from meterd.text import counted, printable
 from meterd.trail.findings import Finding, Findings, Place
 from meterd.trail.keys import read_key
 from meterd.trail.links import Anchor, find_anchors

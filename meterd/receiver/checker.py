@@ -9,12 +9,12 @@ from functools import partial
 from itertools import chain
 from typing import TypeVar
 
+from meterd.base.workers import worker_pool
 from meterd.formats import ciphers
 from meterd.formats.line import Line, Reason
 from meterd.receiver.signers import Found, Signers, find_signers
 from meterd.receiver.store.contracts import ContractKey
 from meterd.receiver.store.lines import Genuine
-from meterd.workers import worker_pool
 
 T = TypeVar("T")
 U = TypeVar("U")

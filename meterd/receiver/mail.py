@@ -10,14 +10,14 @@ from email.utils import formataddr, formatdate, make_msgid
 
 import aiosmtplib
 
+from meterd.base.text import printable
+from meterd.base.tls import client_context
 from meterd.errors import ConfigError, MeterdError
 from meterd.receiver.loading import Load
 from meterd.receiver.service import Service
 from meterd.receiver.store.attempts import take_attempt
 from meterd.receiver.store.users import digest_of
 from meterd.receiver.web.settings import MailSettings, is_mail_address
-from meterd.text import printable
-from meterd.tls import client_context
 from meterd.usage.tables import when
 
 _DAY = 86400

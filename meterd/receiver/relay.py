@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import Iterator, Sequence
 
-from meterd.durable import Disk, storage_errors
+from meterd.base.atomic_io import Disk, storage_errors
 from meterd.errors import MeterdError, UploadError
 from meterd.formats.keys import Crypto
 from meterd.formats.line import Line, Reason

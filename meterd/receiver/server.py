@@ -11,7 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 from aiohttp import web
 
-from meterd import __version__, sdnotify
+from meterd import __version__
+from meterd.base import sdnotify
 from meterd.errors import ConfigError
 from meterd.formats.envelope import MAX_BODY_BYTES
 from meterd.receiver.changes import record_changes

@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
 from meterd.receiver.checker import Checker
 from meterd.receiver.identity import Identity
 from meterd.receiver.store.database import Database

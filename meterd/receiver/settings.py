@@ -7,9 +7,9 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from meterd.applog import LogSettings, read_log_settings
+from meterd.base.secret import Secret
 from meterd.receiver.ledger.settings import LedgerSettings, read_ledger_settings
 from meterd.receiver.web.settings import WebSettings, read_web_settings
-from meterd.secret import Secret
 from meterd.trail.settings import TrailSettings, read_trail_settings
 from meterd.upload.routes.settings import Proxy, RouteSettings
 from meterd.yamlfile import Section, read_yaml

@@ -3,7 +3,7 @@
 import secrets
 
 from meterd.auditlog.folder import Folder
-from meterd.durable import PRIVATE
+from meterd.base.atomic_io import PRIVATE
 from meterd.sidecar.site import Site
 from meterd.trail.changes import differing, digests_of
 

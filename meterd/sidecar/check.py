@@ -5,8 +5,8 @@ import shutil
 import stat
 from collections.abc import AsyncIterator, Iterator
 
+from meterd.base.check_result import CheckResult, CheckStatus
 from meterd.errors import UploadError
-from meterd.finding import Finding, Verdict
 from meterd.sidecar.signing import KEY_FILE
 from meterd.sidecar.site import Site
 from meterd.trail.recorder import Trail
@@ -15,7 +15,7 @@ from meterd.upload.uploader import MAX_SKEW, describe_skew
 _LITTLE_SPACE = 20 << 20
 
 
-async def check_site(site: Site) -> AsyncIterator[Finding]:
+async def check_site(site: Site) -> AsyncIterator[CheckResult]:
     for finding in (*_configuration(site), _key(site), _folder(site), _licence(site)):
         yield finding
     for finding in await site.settings.source.check():
@@ -25,65 +25,79 @@ async def check_site(site: Site) -> AsyncIterator[Finding]:
         routes = await site.router.check(f"{url}/healthz")
         for finding in routes:
             yield finding
-        if any(finding.verdict is Verdict.OK for finding in routes):
+        if any(finding.verdict is CheckStatus.OK for finding in routes):
             for finding in await _receiver(site):
                 yield finding
     elif not site.should_upload:
-        yield Finding(Verdict.OK, "receiver", "not contacted, as nothing is uploaded by itself")
+        yield CheckResult(
+            CheckStatus.OK, "receiver", "not contacted, as nothing is uploaded by itself"
+        )
 
 
-def _configuration(site: Site) -> Iterator[Finding]:
+def _configuration(site: Site) -> Iterator[CheckResult]:
     findings = [
-        *(Finding(Verdict.WARNING, "configuration", w) for w in site.settings.edition.warnings),
-        *(Finding(Verdict.FAILED, "configuration", fault) for fault in site.faults()),
+        *(
+            CheckResult(CheckStatus.WARNING, "configuration", w)
+            for w in site.settings.edition.warnings
+        ),
+        *(CheckResult(CheckStatus.FAILED, "configuration", fault) for fault in site.faults()),
     ]
     fine = f"{site.settings.conf}, for contract {site.contract}"
-    yield from findings or [Finding(Verdict.OK, "configuration", fine)]
+    yield from findings or [CheckResult(CheckStatus.OK, "configuration", fine)]
 
 
-def _key(site: Site) -> Finding:
+def _key(site: Site) -> CheckResult:
     path, key = site.settings.conf / KEY_FILE, site.keys.signing.public
     if stat.S_IMODE(path.stat().st_mode) & 0o077:
-        return Finding(Verdict.FAILED, "signing key", f"others can use it; run: chmod 600 {path}")
-    return Finding(Verdict.OK, "signing key", f"{key.fingerprint}, RSA-{key.bits}")
+        return CheckResult(
+            CheckStatus.FAILED, "signing key", f"others can use it; run: chmod 600 {path}"
+        )
+    return CheckResult(CheckStatus.OK, "signing key", f"{key.fingerprint}, RSA-{key.bits}")
 
 
-def _folder(site: Site) -> Finding:
+def _folder(site: Site) -> CheckResult:
     folder = site.folder
     nearest = next(path for path in (folder.path, *folder.path.parents) if path.exists())
     for path in (nearest, folder.state, folder.pending, folder.history, folder.receipts):
         if path.exists() and not os.access(path, os.R_OK | os.W_OK):
             mend = "give it to the user that meterd runs as, and check as that user"
-            return Finding(Verdict.FAILED, "audit folder", f"{path} is not writable; {mend}")
+            return CheckResult(
+                CheckStatus.FAILED, "audit folder", f"{path} is not writable; {mend}"
+            )
     if shutil.disk_usage(nearest).free < _LITTLE_SPACE:
-        return Finding(Verdict.WARNING, "audit folder", f"{nearest} is nearly full; make room")
+        return CheckResult(
+            CheckStatus.WARNING, "audit folder", f"{nearest} is nearly full; make room"
+        )
     if nearest == folder.path and nearest.stat().st_mode & stat.S_IRWXO:
         detail = f"it is open to everybody; run: chmod o= {nearest}"
-        return Finding(Verdict.WARNING, "audit folder", detail)
-    return Finding(Verdict.OK, "audit folder", f"{folder.path} is writable")
+        return CheckResult(CheckStatus.WARNING, "audit folder", detail)
+    return CheckResult(CheckStatus.OK, "audit folder", f"{folder.path} is writable")
 
 
-def _licence(site: Site) -> Finding:
+def _licence(site: Site) -> CheckResult:
     standing = site.standing()
-    return Finding(
-        Verdict.OK if standing.in_order else Verdict.WARNING, "licence", standing.summary
+    return CheckResult(
+        CheckStatus.OK if standing.in_order else CheckStatus.WARNING, "licence", standing.summary
     )
 
 
-async def _receiver(site: Site) -> list[Finding]:
+async def _receiver(site: Site) -> list[CheckResult]:
     try:
         skew = await site.client(Trail()).probe()
     except UploadError as error:
         if site.is_online and "unknown key" in str(error):
             detail = "it does not know our key yet; meterd run enrols it, with the online password"
-            return [Finding(Verdict.WARNING, "receiver", detail)]
-        return [Finding(Verdict.FAILED, "receiver", str(error))]
+            return [CheckResult(CheckStatus.WARNING, "receiver", detail)]
+        return [CheckResult(CheckStatus.FAILED, "receiver", str(error))]
     if skew is None:
-        clock = Finding(
-            Verdict.WARNING, "clock", "the reply had no date; the next upload will tell"
+        clock = CheckResult(
+            CheckStatus.WARNING, "clock", "the reply had no date; the next upload will tell"
         )
     elif abs(skew) > MAX_SKEW:
-        clock = Finding(Verdict.FAILED, "clock", describe_skew(skew))
+        clock = CheckResult(CheckStatus.FAILED, "clock", describe_skew(skew))
     else:
-        clock = Finding(Verdict.OK, "clock", "it agrees with the receiver's")
-    return [Finding(Verdict.OK, "receiver", "it is the right one, and it knows our key"), clock]
+        clock = CheckResult(CheckStatus.OK, "clock", "it agrees with the receiver's")
+    return [
+        CheckResult(CheckStatus.OK, "receiver", "it is the right one, and it knows our key"),
+        clock,
+    ]

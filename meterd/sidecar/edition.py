@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 
+from meterd.base.secret import Secret
+from meterd.base.text import printable
 from meterd.formats.line import is_contract_id
-from meterd.secret import Secret
 from meterd.sidecar.xmlfile import Element, read_xml
-from meterd.text import printable
 from meterd.upload.routes.settings import Proxy, RouteSettings
 from meterd.yamlfile import checked_url
 

@@ -5,7 +5,7 @@ import zipfile
 from pathlib import Path
 
 from meterd.auditlog.history import History
-from meterd.durable import GROUP_READABLE, open_owned, storage_errors
+from meterd.base.atomic_io import GROUP_READABLE, open_owned, storage_errors
 from meterd.errors import ConfigError
 from meterd.formats.messages import join_lines
 from meterd.sidecar.site import Site

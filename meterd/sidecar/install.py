@@ -8,11 +8,11 @@ from pathlib import Path
 from xml.sax.saxutils import escape
 
 from meterd.auditlog.folder import Folder
-from meterd.durable import PUBLIC, Disk, make_folder, storage_errors
+from meterd.base.atomic_io import PUBLIC, Disk, make_folder, storage_errors
+from meterd.base.resources import shipped
 from meterd.errors import ConfigError
 from meterd.formats.keys import Crypto, ReceiverKeys
 from meterd.keyfiles import ensure_private_key
-from meterd.shipped import shipped
 from meterd.sidecar.edition import PLACEHOLDER_CONTRACT, read_edition
 from meterd.sidecar.settings import (
     EDITION_FILE,

@@ -15,7 +15,7 @@ from apscheduler.schedulers.asyncio import AsyncIOScheduler
 
 from meterd.auditlog.folder import well_formed
 from meterd.auditlog.history import History
-from meterd.clock import format_duration
+from meterd.base.clock import format_duration
 from meterd.errors import MeterdError, StorageError, UploadError
 from meterd.sidecar.site import Site
 from meterd.trail.recorder import Trail

@@ -4,11 +4,11 @@ import contextlib
 from dataclasses import dataclass
 from pathlib import Path
 
+from meterd.base.text import read_text
 from meterd.errors import ConfigError, FormatError
 from meterd.formats.keys import ReceiverKeys
 from meterd.formats.licence import Licence, normal_mac
 from meterd.sidecar.edition import Edition, Validation
-from meterd.text import read_text
 
 _INTERFACES = Path("/sys/class/net")
 _NO_MAC = "00:00:00:00:00:00"

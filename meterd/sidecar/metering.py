@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from meterd.auditlog.pending import Pending
-from meterd.clock import format_duration, iso
+from meterd.base.clock import format_duration, iso
 from meterd.errors import StorageError
 from meterd.formats.line import sign_line
 from meterd.metering.events import Blind, Cleared, Tick

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from meterd.auditlog.folder import well_formed
 from meterd.auditlog.index import month_offset
-from meterd.durable import storage_errors
+from meterd.base.atomic_io import storage_errors
 from meterd.formats.line import SESSIONS, Line
 from meterd.sidecar.site import Site
 from meterd.usage.calendar import month_of

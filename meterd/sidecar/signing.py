@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from meterd.auditlog.folder import Folder
-from meterd.durable import PRIVATE, PUBLIC, Disk, storage_errors
+from meterd.base.atomic_io import PRIVATE, PUBLIC, Disk, storage_errors
 from meterd.errors import ConfigError
 from meterd.formats.keys import Crypto, PrivateKey, PublicKey
 from meterd.keyfiles import read_private_key, read_public_keys

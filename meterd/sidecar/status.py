@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from meterd.auditlog.pending import Pending
-from meterd.clock import iso
+from meterd.base.clock import iso
 from meterd.sidecar.licensing import Standing
 from meterd.sidecar.live import Live
 from meterd.sidecar.site import Site

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import NoReturn
 from xml.parsers import expat
 
+from meterd.base.secret import Secret, read_credential
+from meterd.base.text import decode, printable, read_small_file
 from meterd.errors import ConfigError
-from meterd.secret import Secret, read_credential
-from meterd.text import decode, printable, read_small_file
 from meterd.yamlfile import BOOLEANS
 
 _MAX_DEPTH = 50

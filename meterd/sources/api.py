@@ -9,8 +9,8 @@ from urllib.parse import urlsplit
 
 import aiohttp
 
+from meterd.base.secret import Secret
 from meterd.errors import MeterdError
-from meterd.secret import Secret
 from meterd.sources.fields import BrokerFields, parse_json, read_body
 from meterd.sources.tls import explain, read_tls
 from meterd.yamlfile import Section

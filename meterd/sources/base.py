@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from meterd.clock import Clock
-from meterd.finding import Finding
+from meterd.base.check_result import CheckResult
+from meterd.base.clock import Clock
 from meterd.metering.events import Event
 
 Position = Mapping[str, Any]
@@ -72,5 +72,5 @@ class SourceSettings(Protocol):
     def open(self, clock: Clock, resume: Resume | None) -> Source:
         """Does no I/O: that begins with `batches`."""
 
-    async def check(self) -> list[Finding]:
+    async def check(self) -> list[CheckResult]:
         """Looks at the broker for `meterd check`, within a few seconds."""

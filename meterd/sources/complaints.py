@@ -2,7 +2,7 @@
 
 import logging
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
 
 _QUIET_SECONDS = 600
 

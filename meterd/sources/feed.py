@@ -7,7 +7,7 @@ session is forgotten: once it has caught up, it is told everything afresh.
 
 from collections import deque
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
 from meterd.metering.events import (
     Blind,
     Cleared,

@@ -11,12 +11,12 @@ So if it dies, or events are lost, the whole doubtful stretch is blind.
 from dataclasses import dataclass
 from typing import Any
 
+from meterd.base.text import printable
 from meterd.errors import FormatError
 from meterd.sources.base import Accuracy
 from meterd.sources.feed import Feed
 from meterd.sources.fields import BrokerFields, parse_json
 from meterd.sources.roster import Roster
-from meterd.text import printable
 
 VERSION = 1
 _KINDS = ("connect", "request", "disconnect", "snapshot", "heartbeat")

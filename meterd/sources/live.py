@@ -6,13 +6,13 @@ import logging
 from abc import abstractmethod
 from collections.abc import AsyncIterator, Sequence
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
+from meterd.base.text import printable
 from meterd.metering.events import Event, Tick
 from meterd.sources.base import Source
 from meterd.sources.complaints import Complaints
 from meterd.sources.feed import Feed
 from meterd.sources.tasks import end_task
-from meterd.text import printable
 
 log = logging.getLogger(__name__)
 

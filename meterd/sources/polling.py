@@ -10,9 +10,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from datetime import timedelta
 
-from meterd.clock import Clock, format_duration
+from meterd.base.check_result import CheckResult, CheckStatus
+from meterd.base.clock import Clock, format_duration
 from meterd.errors import FormatError
-from meterd.finding import Finding, Verdict
 from meterd.metering.events import Cleared, Connected, Disconnected, Event, Requested, Seeing
 from meterd.sources.api import Api, Endpoint, UnreachableError, open_api
 from meterd.sources.base import Accuracy, Resume
@@ -65,16 +65,16 @@ class PollingSettings:
     def open(self, clock: Clock, resume: Resume | None) -> "PollingSource":
         return PollingSource(self, clock)
 
-    async def check(self) -> list[Finding]:
+    async def check(self) -> list[CheckResult]:
         try:
             async with open_api(self.endpoint) as api:
                 survey = await self.survey(api, look_back=0, patience=_CHECK_SECONDS)
         except UnreachableError as error:
-            return [Finding(Verdict.FAILED, "broker", str(error))]
+            return [CheckResult(CheckStatus.FAILED, "broker", str(error))]
         present = [seen for seen in survey.sightings if seen.disconnected is None]
         active = sum(seen.requested is not None for seen in present)
         detail = f"{self.endpoint.url} lists {active} active, {len(present) - active} prestarted"
-        return [Finding(Verdict.OK, "broker", detail)]
+        return [CheckResult(CheckStatus.OK, "broker", detail)]
 
     async def survey(self, api: Api, *, look_back: float, patience: float) -> Survey:
         try:

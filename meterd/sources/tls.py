@@ -5,9 +5,9 @@ import socket
 import ssl
 from pathlib import Path
 
+from meterd.base.text import printable, read_small_file
+from meterd.base.tls import client_context
 from meterd.errors import ConfigError
-from meterd.text import printable, read_small_file
-from meterd.tls import client_context
 from meterd.yamlfile import Section
 
 _KEYS = ("ca_file", "cert_file", "key_file")

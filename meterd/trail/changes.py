@@ -4,7 +4,7 @@ import hmac
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 
-from meterd.secret import Secret
+from meterd.base.secret import Secret
 
 
 def digests_of(settings: object, key: str, **others: object) -> dict[str, str]:

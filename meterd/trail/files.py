@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from meterd.durable import GROUP_READABLE, Disk, make_folder, open_owned
+from meterd.base.atomic_io import GROUP_READABLE, Disk, make_folder, open_owned
 from meterd.trail.record import MAX_RECORD_BYTES
 from meterd.trail.seal import tag_of
 

@@ -7,7 +7,7 @@ and summed up in one record, at intervals that grow for as long as the flood las
 from collections import Counter
 from dataclasses import dataclass, field
 
-from meterd.clock import Clock, iso
+from meterd.base.clock import Clock, iso
 from meterd.trail.events import Event, Kind, Point, own_event
 
 DEFAULT_LIMIT = 200

@@ -4,7 +4,7 @@ import os
 import threading
 from collections import deque
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
 from meterd.trail.events import Event
 from meterd.trail.losses import Losses
 from meterd.trail.record import Heading, format_record

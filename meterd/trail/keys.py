@@ -5,10 +5,10 @@ import re
 import secrets
 from pathlib import Path
 
-from meterd.clock import Clock
-from meterd.durable import PRIVATE, Disk, storage_errors
+from meterd.base.atomic_io import PRIVATE, Disk, storage_errors
+from meterd.base.clock import Clock
+from meterd.base.text import marked_encoding, read_small_file
 from meterd.errors import ConfigError
-from meterd.text import marked_encoding, read_small_file
 from meterd.trail import seal
 from meterd.trail.files import TrailFile
 from meterd.trail.sealed import PATIENCE

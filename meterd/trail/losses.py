@@ -2,7 +2,7 @@
 
 import logging
 
-from meterd.clock import iso
+from meterd.base.clock import iso
 from meterd.trail.events import Event, Kind, own_event
 
 log = logging.getLogger("meterd.trail")

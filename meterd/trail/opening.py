@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
 from meterd.trail.forwarding import Console, Forwarder
 from meterd.trail.keys import install_new_key
 from meterd.trail.recorder import Sink, Trail

@@ -7,8 +7,8 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
+from meterd.base.text import marked_encoding
 from meterd.errors import FormatError
-from meterd.text import marked_encoding
 
 LONGEST_LINE = 16 << 20
 """Ours are far shorter, but Acra sets no bound."""

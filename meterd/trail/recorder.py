@@ -4,7 +4,7 @@ import contextlib
 import threading
 from collections.abc import Iterator, Sequence
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
 from meterd.errors import MeterdError
 from meterd.trail.events import Context, Event, Kind, Point, as_text
 from meterd.trail.flood import DEFAULT_LIMIT, FloodGate

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
-from meterd.clock import Clock
-from meterd.durable import Disk
+from meterd.base.atomic_io import Disk
+from meterd.base.clock import Clock
 from meterd.errors import StorageError
 from meterd.trail.events import Event
 from meterd.trail.files import TrailFile

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from hashlib import sha256
 from typing import NamedTuple
 
+from meterd.base.text import printable
 from meterd.formats.line import LineError, parse_line
-from meterd.text import printable
 from meterd.trail.events import Kind
 from meterd.trail.findings import Findings, Place
 from meterd.trail.links import Link

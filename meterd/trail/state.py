@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
 
-from meterd.durable import PRIVATE, Disk, make_folder, open_owned
+from meterd.base.atomic_io import PRIVATE, Disk, make_folder, open_owned
 from meterd.errors import StorageError
 from meterd.trail.seal import KEY_BYTES, Chain
 

@@ -18,7 +18,7 @@ class TlsFiles:
 
     def context(self) -> "ssl.SSLContext":
         """The server's name and certificate are always checked."""
-        from meterd.tls import client_context
+        from meterd.base.tls import client_context
 
         context = client_context(self.ca_file, with_system=False)
         if self.cert_file:

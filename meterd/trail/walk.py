@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from meterd.base.text import printable
 from meterd.errors import FormatError
-from meterd.text import printable
 from meterd.trail import seal
 from meterd.trail.findings import Findings, Place
 from meterd.trail.reading import read_batches, tidy

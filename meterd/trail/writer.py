@@ -8,7 +8,7 @@ skipped or used twice, and no key is destroyed before its chain's end is safe.
 
 from typing import NamedTuple
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
 from meterd.trail import seal
 from meterd.trail.events import Event, Kind, own_event
 from meterd.trail.files import TrailFile

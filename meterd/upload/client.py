@@ -10,7 +10,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
+from meterd.base.secret import Secret
+from meterd.base.text import printable
 from meterd.errors import FormatError, UploadError
 from meterd.formats.envelope import Call, Envelope, Keys
 from meterd.formats.keys import Crypto, PrivateKey, ReceiverKeys
@@ -25,8 +27,6 @@ from meterd.formats.messages import (
     split_lines,
 )
 from meterd.formats.receipt import Receipt, batch_digest
-from meterd.secret import Secret
-from meterd.text import printable
 from meterd.upload.transport import Reply, Transport
 
 external = logging.getLogger("meterd.external")

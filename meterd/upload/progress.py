@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from meterd.auditlog.folder import Folder
-from meterd.durable import storage_errors
+from meterd.base.atomic_io import storage_errors
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Protocol
 
+from meterd.base.text import counted
 from meterd.errors import UploadError
 from meterd.formats.line import Line, LineError, parse_line
 from meterd.formats.messages import (
@@ -24,7 +25,6 @@ from meterd.formats.messages import (
     merged,
     without,
 )
-from meterd.text import counted
 from meterd.upload.client import Client, Delivery
 
 _STREAMS_PER_QUERY = 2000

@@ -3,7 +3,7 @@
 import random
 from datetime import timedelta
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
 
 _LONGEST_BACKOFF = 3600
 

@@ -10,15 +10,15 @@ from datetime import timedelta
 from meterd.auditlog.folder import Folder, well_formed
 from meterd.auditlog.history import History
 from meterd.auditlog.pending import Pending
-from meterd.clock import Clock, format_duration
-from meterd.durable import storage_errors
+from meterd.base.atomic_io import storage_errors
+from meterd.base.clock import Clock, format_duration
+from meterd.base.secret import Secret
+from meterd.base.text import counted, printable
 from meterd.errors import MeterdError, StorageError, UploadError
 from meterd.formats.keys import PublicKey
 from meterd.formats.licence import Licence
 from meterd.formats.line import Line
 from meterd.formats.messages import Holdings, Origin, holdings_of, merged
-from meterd.secret import Secret
-from meterd.text import counted, printable
 from meterd.trail.events import Kind, local_user
 from meterd.trail.recorder import Trail
 from meterd.upload.client import Client, Delivery

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from math import ceil, floor, log10
 from typing import NamedTuple
 
-from meterd.clock import format_duration
+from meterd.base.clock import format_duration
 from meterd.formats.rangeset import RangeSet
 from meterd.usage.calendar import moment, month_of, seconds_of
 from meterd.usage.figures import Report

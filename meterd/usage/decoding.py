@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, pairwise
 
-from meterd.text import marked_encoding
+from meterd.base.text import marked_encoding
 
 _IN_EVERY_LINE = " UTC|"
 _LONGEST_ROW = 1 << 16

@@ -5,9 +5,9 @@ import hashlib
 from collections.abc import Sequence
 
 from meterd import __version__
-from meterd.clock import format_duration
+from meterd.base.clock import format_duration
+from meterd.base.text import counted
 from meterd.formats.keys import PublicKey
-from meterd.text import counted
 from meterd.usage.account import Account
 from meterd.usage.chart import chart
 from meterd.usage.figures import Report

@@ -6,8 +6,8 @@ from concurrent.futures import BrokenExecutor, Future
 from itertools import chain
 from typing import TypeVar
 
+from meterd.base.workers import cores, worker_pool
 from meterd.usage.reading import Block
-from meterd.workers import cores, worker_pool
 
 T = TypeVar("T")
 

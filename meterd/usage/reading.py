@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from meterd.text import printable
+from meterd.base.text import printable
 from meterd.usage.account import Account
 from meterd.usage.decoding import candidates_in, whole_rows
 from meterd.usage.unpacking import LimitError, Limits, unpack

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from meterd.clock import format_duration
+from meterd.base.clock import format_duration
 from meterd.formats.line import SESSIONS
 from meterd.usage.account import Account
 from meterd.usage.calendar import moment

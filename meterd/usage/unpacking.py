@@ -18,9 +18,9 @@ from functools import partial
 from itertools import chain
 from typing import IO, NamedTuple, cast
 
-from meterd.durable import storage_errors
+from meterd.base.atomic_io import storage_errors
+from meterd.base.text import marked_encoding, printable
 from meterd.errors import FormatError
-from meterd.text import marked_encoding, printable
 from meterd.usage.decoding import most_lines, whole_rows
 
 CHUNK_BYTES = 1 << 18

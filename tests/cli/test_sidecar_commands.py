@@ -7,7 +7,7 @@ import click
 import pytest
 
 import meterd
-from meterd import extras
+from meterd.base import resources as extras
 from meterd.cli.main import meterd as top
 from meterd.cli.options import default_conf
 from meterd.sidecar.site import Site

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from meterd.base.resources import shipped
+from meterd.base.secret import Secret
 from meterd.errors import ConfigError
-from meterd.secret import Secret
-from meterd.shipped import shipped
 from meterd.sidecar.edition import Edition, Validation, read_edition
 from meterd.upload.routes.settings import Proxy, RouteSettings
 

@@ -4,6 +4,7 @@ from datetime import date
 
 import pytest
 
+from meterd.base.secret import Secret
 from meterd.errors import UploadError
 from meterd.formats.envelope import Call
 from meterd.formats.keys import Crypto
@@ -11,7 +12,6 @@ from meterd.formats.licence import Licence
 from meterd.formats.line import parse_line
 from meterd.formats.messages import password_digest
 from meterd.receiver import passwords
-from meterd.secret import Secret
 from meterd.sidecar.signing import rotate_key
 from tests.support.clock import MARCH_5
 from tests.support.exchange import WiredLicensee, licensee_fixture, receiver_fixture  # noqa: F401

@@ -1,6 +1,6 @@
 import asyncio
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
 
 MARCH_5 = 1772668800  # 2026-03-05 00:00:00 UTC
 

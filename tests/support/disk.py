@@ -5,7 +5,7 @@ import errno
 import os
 import random
 
-from meterd.durable import Disk
+from meterd.base.atomic_io import Disk
 
 
 class Died(BaseException):

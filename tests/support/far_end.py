@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 from aiohttp import web
 
+from meterd.base.secret import Secret
 from meterd.errors import UploadError
-from meterd.secret import Secret
 from meterd.upload.routes.router import Router
 from meterd.upload.routes.settings import Proxy, RouteSettings
 from tests.support.openssl import make_authority

@@ -4,7 +4,7 @@ import itertools
 import json
 import time
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
 from meterd.metering.meter import Meter
 from meterd.metering.sessions import Sessions
 from meterd.sources.base import Resume

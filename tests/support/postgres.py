@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from meterd.secret import Secret
+from meterd.base.secret import Secret
 from tests.support.programs import Programs, free_port
 
 

@@ -5,7 +5,7 @@ import contextlib
 import time
 from pathlib import Path
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
 from meterd.metering.events import Tick
 from meterd.metering.meter import Meter
 from meterd.sources.feed import Feed

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from meterd.shipped import shipped
+from meterd.base.resources import shipped
 from tests.support.mosquitto import Mosquitto
 from tests.support.programs import wait_until, which
 

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from meterd.finding import Verdict
+from meterd.base.check_result import CheckStatus
 from meterd.sources.mosquitto.life import DIED
 from tests.support.mosquitto import Mosquitto
 from tests.support.mosquitto_log import Rig
@@ -131,7 +131,7 @@ async def test_our_connections_never_count_but_their_lookalikes_do(programs, tmp
         assert (rig.counts, max(rig.slots.values())) == ((1, 0), 1)
         await rig.kill()
     assert broker.log.read_text().count("$SYS/broker/uptime (QoS 0)") >= 2
-    assert {finding.verdict for finding in findings} == {Verdict.OK}
+    assert {finding.verdict for finding in findings} == {CheckStatus.OK}
     client.drop()
 
 

@@ -8,10 +8,10 @@ import signal
 import aiohttp
 import pytest
 
+from meterd.base.tls import client_context
 from meterd.formats.envelope import Call
 from meterd.formats.receipt import Receipt
 from meterd.keyfiles import read_receiver_keys
-from meterd.tls import client_context
 from tests.support.lines import CONTRACT, texts
 from tests.support.openssl import make_authority
 from tests.support.parties import Licensee, Vendor

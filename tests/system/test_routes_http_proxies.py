@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from meterd.finding import Verdict
+from meterd.base.check_result import CheckStatus
 from meterd.sidecar.edition import read_edition
 from meterd.upload.routes.router import Router
 from tests.support.far_end import failure_of, far_fixture, proxy_at  # noqa: F401
@@ -52,7 +52,7 @@ async def test_squid_lets_through_the_right_password_only(
         route = await far.deliver(router(user, PASSWORD), scheme)
         assert route == f"proxy {proxy_scheme}://localhost:{squid.port}"
         (finding,) = await router(user, PASSWORD).check(far.urls[scheme] + "healthz")
-        assert finding.verdict is Verdict.OK
+        assert finding.verdict is CheckStatus.OK
     logged(squid, "/200 ", " POST ", name_in_log)
     logged(squid, "/200 ", " CONNECT ", name_in_log)
     assert "wörd" not in caplog.text
@@ -91,9 +91,9 @@ async def test_proxy_that_answers_with_its_own_page_gives_way_to_the_next(
 
     findings = await far.router(*proxies).check(far.urls["http"] + "healthz")
     assert [(finding.verdict, finding.subject) for finding in findings] == [
-        (Verdict.WARNING, f"proxy {proxies[0].url}"),
-        (Verdict.WARNING, f"proxy {proxies[1].url}"),
-        (Verdict.OK, f"proxy {proxies[2].url}"),
+        (CheckStatus.WARNING, f"proxy {proxies[0].url}"),
+        (CheckStatus.WARNING, f"proxy {proxies[1].url}"),
+        (CheckStatus.OK, f"proxy {proxies[2].url}"),
     ]
     assert "HTTP 403" in findings[1].detail
 

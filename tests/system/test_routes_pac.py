@@ -3,7 +3,7 @@
 import psutil
 import pytest
 
-from meterd.finding import Verdict
+from meterd.base.check_result import CheckStatus
 from meterd.upload.routes.wpad import Wpad
 from tests.support.far_end import answer, failure_of, far_fixture, proxy_at  # noqa: F401
 from tests.support.programs import free_port
@@ -78,7 +78,7 @@ async def test_first_pac_file_that_works_is_used(far, tiny, tmp_path):
     absent, not_found, working = await router.check(far.urls["http"])
     assert absent.detail == "cannot read it: No such file or directory"
     assert "HTTP 404" in not_found.detail
-    assert working.verdict is Verdict.OK
+    assert working.verdict is CheckStatus.OK
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ async def test_looping_script_is_ended(far, pac):
 
 
 async def test_missing_extra_is_named(far, pac, monkeypatch):
-    monkeypatch.setattr("meterd.extras.find_spec", lambda _name: None)
+    monkeypatch.setattr("meterd.base.resources.find_spec", lambda _name: None)
     error = await failure_of(far.router(pac_files=(pac(returning("DIRECT")),)), far.urls["http"])
     assert 'pip install ".[proxy]"' in str(error)
 

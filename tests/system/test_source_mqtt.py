@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
 from meterd.metering.events import Connected, Tick
 from meterd.sources.mqtt.connection import Broker, Down, Message, Subscription, Up
 from tests.support.mosquitto import Mosquitto

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
 from meterd.metering.events import Blind, Disconnected, Requested, Seeing
 from meterd.sources.api import open_api
 from tests.support.mosquitto import Client

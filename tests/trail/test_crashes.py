@@ -8,7 +8,7 @@ import random
 
 import pytest
 
-from meterd.durable import Disk
+from meterd.base.atomic_io import Disk
 from meterd.trail.later import Later
 from meterd.trail.links import find_anchors
 from meterd.trail.state import StateFile

@@ -6,17 +6,17 @@ from pathlib import Path
 
 import click
 
+from meterd.base.atomic_io import PUBLIC, Disk, storage_errors
+from meterd.base.secret import read_secret_file
 from meterd.cli.options import PATH, conf_option
 from meterd.cli.receiver.keys import add_keys
 from meterd.cli.receiver.opening import opened
-from meterd.durable import PUBLIC, Disk, storage_errors
 from meterd.errors import ConfigError
 from meterd.formats.licence import Licence, normal_mac
 from meterd.formats.messages import password_digest
 from meterd.keyfiles import read_public_keys
 from meterd.receiver.passwords import hash_password
 from meterd.receiver.store import contracts
-from meterd.secret import read_secret_file
 from meterd.trail.events import Kind, local_user
 
 _limit = click.option(

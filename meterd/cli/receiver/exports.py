@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
+from meterd.base.clock import iso
 from meterd.cli.options import conf_option
 from meterd.cli.receiver.opening import opened
-from meterd.clock import iso
 from meterd.receiver.figures import figures_of
 from meterd.receiver.store import contracts, lines, uploads
 from meterd.trail.events import Kind, local_user

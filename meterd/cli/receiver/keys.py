@@ -6,15 +6,15 @@ from pathlib import Path
 
 import click
 
+from meterd.base.clock import iso
+from meterd.base.text import printable
 from meterd.cli.options import PATH, conf_option
 from meterd.cli.receiver.opening import opened
-from meterd.clock import iso
 from meterd.errors import ConfigError
 from meterd.formats.keys import PublicKey
 from meterd.keyfiles import read_public_keys, read_receiver_keys
 from meterd.receiver.service import Service
 from meterd.receiver.store import contracts
-from meterd.text import printable
 from meterd.trail.events import Kind, local_user
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from meterd.base.text import printable
 from meterd.cli.options import PATH, conf_option
 from meterd.cli.receiver.opening import opened
 from meterd.errors import ConfigError, StorageError
@@ -17,7 +18,6 @@ from meterd.receiver.ledger.seal import sealer_of
 from meterd.receiver.ledger.verify import Report
 from meterd.receiver.ledger.witness import verify_ledger
 from meterd.receiver.settings import read_settings
-from meterd.text import printable
 from meterd.trail.events import Kind, Point, local_user
 
 _MOST_SHOWN = 50

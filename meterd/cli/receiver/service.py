@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 
 from meterd.applog import start_logging
+from meterd.base.text import counted
 from meterd.cli.options import PATH, conf_option
 from meterd.errors import ConfigError
 from meterd.receiver.folder import initialise, open_service
@@ -15,7 +16,6 @@ from meterd.receiver.identity import PUBLIC_KEY_FILE
 from meterd.receiver.settings import SETTINGS_FILE, read_settings
 from meterd.receiver.store import copying
 from meterd.receiver.store.database import Database
-from meterd.text import counted
 from meterd.trail.events import Kind, Point, local_user
 from meterd.trail.settings import KEY_FILE
 from meterd.yamlfile import parse_address

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import click
 
+from meterd.base.clock import iso
+from meterd.base.secret import read_secret_file
+from meterd.base.text import printable
 from meterd.cli.options import PATH, conf_option
 from meterd.cli.receiver.opening import opened
-from meterd.clock import iso
 from meterd.errors import ConfigError
 from meterd.receiver.passwords import hash_password, password_bytes
 from meterd.receiver.store import contracts, users
-from meterd.secret import read_secret_file
-from meterd.text import printable
 from meterd.trail.events import Kind, local_user
 
 _SHORTEST, _LONGEST = 12, 1000

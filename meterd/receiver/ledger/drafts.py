@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
+from meterd.base.text import printable
 from meterd.receiver.ledger.entry import Draft, EntryType
 from meterd.receiver.ledger.incoming import Incoming, as_object, as_text, one_of, storable
 from meterd.receiver.ledger.signatures import check_signature
 from meterd.receiver.refusal import Refusal
-from meterd.text import printable
 
 Drafter = Callable[[Incoming], list[Draft]]
 

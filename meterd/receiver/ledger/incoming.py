@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+from meterd.base.text import printable
 from meterd.receiver.ledger.applications import Application
 from meterd.receiver.refusal import Refusal
 from meterd.receiver.service import Service
-from meterd.text import printable
 
 _DEEPEST = 50
 

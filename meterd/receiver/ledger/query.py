@@ -10,11 +10,11 @@ from typing import Literal, NoReturn
 from luqum import tree
 from luqum.exceptions import ParseError
 
+from meterd.base.text import printable
 from meterd.receiver.ledger import tokens
 from meterd.receiver.ledger.entry import CORRELATION_KEY
 from meterd.receiver.ledger.lucene import lexer, parse
 from meterd.receiver.refusal import Refusal
-from meterd.text import printable
 
 MOST_CHARACTERS, MOST_TERMS, DEEPEST = 2000, 50, 12
 DAY = 86_400_000

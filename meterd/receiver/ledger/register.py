@@ -8,6 +8,7 @@ from typing import Any
 
 from sqlalchemy import Connection, delete, insert, select
 
+from meterd.base.text import printable
 from meterd.receiver.ledger.applications import is_id
 from meterd.receiver.ledger.chain import append, lock_chain
 from meterd.receiver.ledger.drafts import LONGEST_KEY, within_limits
@@ -15,7 +16,6 @@ from meterd.receiver.ledger.entry import CORRELATION_KEY, Draft, Entry, EntryTyp
 from meterd.receiver.ledger.incoming import Decimal, Incoming, as_object, as_text, dump, one_of
 from meterd.receiver.ledger.tables import activities
 from meterd.receiver.refusal import Refusal
-from meterd.text import printable
 
 Record = dict[str, Any]
 

@@ -9,12 +9,12 @@ from aiohttp import web
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from meterd.base.text import printable
 from meterd.errors import StorageError
 from meterd.receiver.ledger.settings import LedgerSettings
 from meterd.receiver.ledger.verify import Report
 from meterd.receiver.ledger.witness import verify_ledger
 from meterd.receiver.service import Service
-from meterd.text import printable
 
 log = logging.getLogger(__name__)
 

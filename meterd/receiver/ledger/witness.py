@@ -10,7 +10,7 @@ import threading
 from dataclasses import astuple, dataclass, field, replace
 from pathlib import Path
 
-from meterd.durable import Disk, storage_errors
+from meterd.base.atomic_io import Disk, storage_errors
 from meterd.errors import StorageError
 from meterd.receiver.ledger.verify import Cause, Fault, Mark, Report, verify_all
 from meterd.receiver.service import Service

@@ -6,12 +6,12 @@ from datetime import date
 
 from sqlalchemy import Connection, select, update
 
+from meterd.base.text import printable
 from meterd.errors import ConfigError
 from meterd.formats.keys import PublicKey
 from meterd.formats.line import is_contract_id
 from meterd.receiver.store.database import upsert
 from meterd.receiver.store.schema import contract_keys, contracts
-from meterd.text import printable
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,11 @@ from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, fun
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
-from meterd.durable import GROUP_READABLE, open_owned, storage_errors
+from meterd.base.atomic_io import GROUP_READABLE, open_owned, storage_errors
+from meterd.base.resources import require_extra
+from meterd.base.secret import Secret
+from meterd.base.text import printable
 from meterd.errors import ConfigError, StorageError
-from meterd.extras import require_extra
-from meterd.secret import Secret
-from meterd.text import printable
 
 _MIGRATIONS = Path(__file__).parent / "migrations"
 _MIGRATION_LOCK = 0x6D65746572

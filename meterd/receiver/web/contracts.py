@@ -2,7 +2,8 @@
 
 from aiohttp import web
 
-from meterd.clock import format_duration
+from meterd.base.clock import format_duration
+from meterd.base.text import printable
 from meterd.receiver.figures import figures_of
 from meterd.receiver.refusal import Refusal
 from meterd.receiver.store import contracts, loaders, uploads
@@ -12,7 +13,6 @@ from meterd.receiver.web.periods import choices, narrowed
 from meterd.receiver.web.rendering import link
 from meterd.receiver.web.state import SETTINGS, identify
 from meterd.receiver.web.visits import Visit, redirect, user_page
-from meterd.text import printable
 from meterd.usage.page import report_sections
 
 _ROWS_PER_PAGE = 100

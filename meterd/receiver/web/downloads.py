@@ -9,7 +9,7 @@ from typing import IO
 
 from aiohttp import web
 
-from meterd.durable import storage_errors
+from meterd.base.atomic_io import storage_errors
 from meterd.receiver.figures import figures_of
 from meterd.receiver.refusal import Refusal
 from meterd.receiver.store import lines, uploads

@@ -10,13 +10,13 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
+from meterd.base.text import printable
 from meterd.errors import StorageError
 from meterd.receiver.refusal import Refusal
 from meterd.receiver.store.loaders import without_secret
 from meterd.receiver.web.caller import caller_of
 from meterd.receiver.web.rendering import is_api, render, wants_page
 from meterd.receiver.web.state import CALLER, CONTEXT, METRICS, SERVICE, SETTINGS, TURNS
-from meterd.text import printable
 from meterd.trail.events import Context, Kind, Point
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from functools import partial
 
 from aiohttp import web
 
-from meterd.clock import format_duration
+from meterd.base.clock import format_duration
 from meterd.errors import StorageError
 from meterd.receiver.loading import Load, load_files
 from meterd.receiver.mail import MailError, MailRefused, mail_result

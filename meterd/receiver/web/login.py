@@ -9,7 +9,7 @@ from urllib.parse import parse_qsl
 
 from aiohttp import web
 
-from meterd.clock import format_duration
+from meterd.base.clock import format_duration
 from meterd.receiver.passwords import password_bytes, password_matches
 from meterd.receiver.refusal import Refusal
 from meterd.receiver.store import users

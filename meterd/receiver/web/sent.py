@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from aiohttp import BodyPartReader, web
 from aiohttp.http import HttpProcessingError
 
-from meterd.durable import storage_errors
+from meterd.base.atomic_io import storage_errors
+from meterd.base.text import printable
 from meterd.receiver.loading import SentFile
 from meterd.receiver.refusal import Refusal
-from meterd.text import printable
 
 MOST_FILES = 200
 

@@ -7,8 +7,8 @@ from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from meterd.secret import Secret
-from meterd.text import printable
+from meterd.base.secret import Secret
+from meterd.base.text import printable
 from meterd.yamlfile import Section
 
 Networks = tuple[IPv4Network | IPv6Network, ...]

@@ -8,8 +8,8 @@ from collections.abc import AsyncIterator, Callable
 
 from aiohttp import web
 
+from meterd.base.secret import Secret
 from meterd.errors import FormatError
-from meterd.secret import Secret
 from meterd.sources.complaints import Complaints
 from meterd.sources.fields import TooLargeError, read_body
 

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import aiohttp
 
-from meterd.clock import Clock
+from meterd.base.check_result import CheckResult, CheckStatus
+from meterd.base.clock import Clock
+from meterd.base.secret import Secret
 from meterd.errors import FormatError
-from meterd.finding import Finding, Verdict
-from meterd.secret import Secret
 from meterd.sources.base import Accuracy, Resume
 from meterd.sources.complaints import Complaints
 from meterd.sources.http.endpoint import CHALLENGE, NO_POST, Endpoint
@@ -59,21 +59,21 @@ class HttpSettings:
         cause = os.strerror(error.errno).lower() if error.errno else "no such address"
         return f"cannot listen at {self.url}: {cause}; choose another source.listen"
 
-    async def check(self) -> list[Finding]:
+    async def check(self) -> list[CheckResult]:
         findings = [await self._check_address()]
         if self.broker:
             findings.append(await check_connection(self.broker))
         return findings
 
-    async def _check_address(self) -> Finding:
+    async def _check_address(self) -> CheckResult:
         try:
             loop = asyncio.get_running_loop()
             (await loop.create_server(asyncio.Protocol, self.host, self.port)).close()
         except OSError as error:
             if error.errno == errno.EADDRINUSE and await self._is_ours():
-                return Finding(Verdict.OK, "endpoint", f"meterd is listening at {self.url}")
-            return Finding(Verdict.FAILED, "endpoint", self.cannot_listen(error))
-        return Finding(Verdict.OK, "endpoint", f"{self.url} is free for meterd")
+                return CheckResult(CheckStatus.OK, "endpoint", f"meterd is listening at {self.url}")
+            return CheckResult(CheckStatus.FAILED, "endpoint", self.cannot_listen(error))
+        return CheckResult(CheckStatus.OK, "endpoint", f"{self.url} is free for meterd")
 
     async def _is_ours(self) -> bool:
         """Asks without the token, which a stranger must not get."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from meterd.clock import format_duration
+from meterd.base.clock import format_duration
 from meterd.sources.mosquitto.brokerconf import BrokerConfig
 from meterd.sources.mosquitto.evidence import Evidence
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from meterd.base.text import read_small_file
 from meterd.errors import ConfigError
-from meterd.text import read_small_file
 
 USUAL_FILE = Path("/etc/mosquitto/mosquitto.conf")
 PLUGIN_NAME = "meterd_mosquitto.so"

@@ -5,7 +5,7 @@ import contextlib
 import time
 from typing import TYPE_CHECKING
 
-from meterd.finding import Finding, Verdict
+from meterd.base.check_result import CheckResult, CheckStatus
 from meterd.sources.mosquitto.advice import UNWATCHED
 from meterd.sources.mosquitto.life import CONNECTS_HIDDEN
 from meterd.sources.mosquitto.listeners import is_listening
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _LONGEST_READ = 3
 
 
-async def check_log(settings: "MosquittoLogSettings") -> list[Finding]:
+async def check_log(settings: "MosquittoLogSettings") -> list[CheckResult]:
     # Connecting first leaves lines in the log, which show how it is set.
     connection = [await check_connection(settings.broker)] if settings.broker else []
     file = LogFile(settings, own=())
@@ -30,12 +30,12 @@ async def check_log(settings: "MosquittoLogSettings") -> list[Finding]:
             await _read_in_time(file)
             file.reader.evidence.complete = True  # The daemon, which reads it all, may know better.
     except OSError as error:
-        return [Finding(Verdict.FAILED, "broker log", file.explain(error)), *connection]
+        return [CheckResult(CheckStatus.FAILED, "broker log", file.explain(error)), *connection]
     finally:
         file.follower.close()
     file.consult_config()
     return [
-        Finding(Verdict.OK, "broker log", f"{settings.path} can be read"),
+        CheckResult(CheckStatus.OK, "broker log", f"{settings.path} can be read"),
         *_check_settings(file),
         *(connection or [_check_life(file)]),
     ]
@@ -53,28 +53,33 @@ async def _read_in_time(file: LogFile) -> bool:
     return True
 
 
-def _check_settings(file: LogFile) -> list[Finding]:
+def _check_settings(file: LogFile) -> list[CheckResult]:
     subject, evidence = "broker log settings", file.reader.evidence
     if evidence.connects is False:
-        return [Finding(Verdict.FAILED, subject, CONNECTS_HIDDEN)]
+        return [CheckResult(CheckStatus.FAILED, subject, CONNECTS_HIDDEN)]
     if flaws := file.flaws():
-        return [Finding(Verdict.WARNING if f.mend else Verdict.OK, subject, str(f)) for f in flaws]
+        return [
+            CheckResult(CheckStatus.WARNING if f.mend else CheckStatus.OK, subject, str(f))
+            for f in flaws
+        ]
     if evidence.debug is None and not file.config:
         detail = (
             "no client has connected, so it is not known whether requests are logged; "
             'make sure that mosquitto.conf has "log_type all"'
         )
-        return [Finding(Verdict.WARNING, subject, detail)]
-    return [Finding(Verdict.OK, subject, "every request is logged, so the count is exact")]
+        return [CheckResult(CheckStatus.WARNING, subject, detail)]
+    return [CheckResult(CheckStatus.OK, subject, "every request is logged, so the count is exact")]
 
 
-def _check_life(file: LogFile) -> Finding:
+def _check_life(file: LogFile) -> CheckResult:
     evidence = file.reader.evidence
     if evidence.running is False:
-        return Finding(Verdict.WARNING, "broker", "its log says that it has stopped; start it")
+        return CheckResult(
+            CheckStatus.WARNING, "broker", "its log says that it has stopped; start it"
+        )
     listening = is_listening(evidence.ports)
     if listening:
-        return Finding(Verdict.OK, "broker", "it is running, and meterd can see its port")
+        return CheckResult(CheckStatus.OK, "broker", "it is running, and meterd can see its port")
     if listening is False and file.config:
-        return Finding(Verdict.FAILED, "broker", "nothing listens on its ports; start it")
-    return Finding(Verdict.WARNING, "broker", UNWATCHED)
+        return CheckResult(CheckStatus.FAILED, "broker", "nothing listens on its ports; start it")
+    return CheckResult(CheckStatus.WARNING, "broker", UNWATCHED)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 
-from meterd.clock import Clock
+from meterd.base.clock import Clock
 from meterd.sources.complaints import Complaints
 from meterd.sources.mqtt.connection import Broker, Down, Message, Subscription
 from meterd.sources.tasks import end_task

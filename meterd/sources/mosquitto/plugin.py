@@ -6,9 +6,9 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from meterd.durable import PUBLIC, Disk, storage_errors
+from meterd.base.atomic_io import PUBLIC, Disk, storage_errors
+from meterd.base.text import printable
 from meterd.errors import ConfigError, MeterdError
-from meterd.text import printable
 
 SOURCE = Path(__file__).with_name("plugin.c")
 LOG_TYPES = ("error", "warning", "notice", "information", "subscribe")

@@ -5,8 +5,8 @@ from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from meterd.clock import Clock
-from meterd.finding import Finding
+from meterd.base.check_result import CheckResult
+from meterd.base.clock import Clock
 from meterd.sources.base import Resume, Source
 from meterd.sources.mosquitto.stamps import strptime_format
 from meterd.yamlfile import Section
@@ -29,7 +29,7 @@ class MosquittoLogSettings:
 
         return MosquittoLog(self, clock, resume)
 
-    async def check(self) -> list[Finding]:
+    async def check(self) -> list[CheckResult]:
         from meterd.sources.mosquitto.check import check_log
 
         return await check_log(self)

@@ -6,7 +6,7 @@ import math
 from collections.abc import AsyncIterator, Sequence
 from typing import TYPE_CHECKING
 
-from meterd.clock import Clock, format_duration
+from meterd.base.clock import Clock, format_duration
 from meterd.metering.events import Event, Seeing, Tick
 from meterd.sources.base import Accuracy, Position, Resume, Source, new_client_id
 from meterd.sources.complaints import Complaints

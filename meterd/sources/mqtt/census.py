@@ -10,13 +10,13 @@ from collections import OrderedDict, deque
 from dataclasses import dataclass
 from datetime import timedelta
 
-from meterd.clock import format_duration, parse_duration
+from meterd.base.clock import format_duration, parse_duration
+from meterd.base.text import printable
 from meterd.metering.events import Unnamed
 from meterd.sources.base import Accuracy
 from meterd.sources.complaints import Complaints
 from meterd.sources.feed import Feed
 from meterd.sources.roster import Roster
-from meterd.text import printable
 from meterd.yamlfile import Section
 
 log = logging.getLogger(__name__)

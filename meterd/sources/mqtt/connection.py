@@ -16,13 +16,13 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
-from meterd.clock import Clock
-from meterd.finding import Finding, Verdict
-from meterd.secret import Secret
+from meterd.base.check_result import CheckResult, CheckStatus
+from meterd.base.clock import Clock
+from meterd.base.secret import Secret
+from meterd.base.text import printable
 from meterd.sources.base import new_client_id
 from meterd.sources.tasks import end_task
 from meterd.sources.tls import explain, read_tls
-from meterd.text import printable
 from meterd.yamlfile import Section
 
 if TYPE_CHECKING:
@@ -195,15 +195,15 @@ class Subscription:
             self._queue.put_nowait(Down(self._clock.now(), f"{self._broker.url}: {reason}"))
 
 
-async def check_connection(broker: Broker) -> Finding:
+async def check_connection(broker: Broker) -> CheckResult:
     """Makes no request, so that a running daemon does not count the connection."""
     import aiomqtt
 
     try:
         async with _new_client(broker, new_client_id()):
-            return Finding(Verdict.OK, "broker", f"{broker.url} lets meterd in")
+            return CheckResult(CheckStatus.OK, "broker", f"{broker.url} lets meterd in")
     except (aiomqtt.MqttError, OSError) as error:
-        return Finding(Verdict.FAILED, "broker", f"{broker.url}: {_why(error)}")
+        return CheckResult(CheckStatus.FAILED, "broker", f"{broker.url}: {_why(error)}")
 
 
 def _new_client(

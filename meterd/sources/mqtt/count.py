@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from datetime import timedelta
 
-from meterd.clock import format_duration
+from meterd.base.clock import format_duration
 from meterd.errors import FormatError
 from meterd.metering.events import Unnamed
 from meterd.sources.base import Accuracy

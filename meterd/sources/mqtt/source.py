@@ -6,16 +6,16 @@ import logging
 from dataclasses import dataclass, field
 from importlib import import_module
 
-from meterd.clock import Clock
+from meterd.base.check_result import CheckResult, CheckStatus
+from meterd.base.clock import Clock
+from meterd.base.text import printable
 from meterd.errors import FormatError
-from meterd.finding import Finding, Verdict
 from meterd.sources.base import Accuracy, Resume
 from meterd.sources.complaints import Complaints
 from meterd.sources.feed import Feed
 from meterd.sources.live import LiveSource
 from meterd.sources.mqtt.connection import Broker, Down, Message, Subscription, Up, read_broker
 from meterd.sources.mqtt.dialect import Dialect, DialectSettings
-from meterd.text import printable
 from meterd.yamlfile import Section
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ class MqttSettings:
     def open(self, clock: Clock, resume: Resume | None) -> "MqttSource":
         return MqttSource(self, clock)
 
-    async def check(self) -> list[Finding]:
+    async def check(self) -> list[CheckResult]:
         clock = Clock()
         subscription = Subscription(self.broker, self.dialect.topics, clock)
         dialect = self.dialect.open(Feed(clock), subscription.client_id)
@@ -47,12 +47,12 @@ class MqttSettings:
                         if isinstance(notice := await anext(notices), Message):
                             problem = _read(dialect, notice) or problem
         if isinstance(notice, Down):
-            return [Finding(Verdict.FAILED, "broker", notice.reason)]
+            return [CheckResult(CheckStatus.FAILED, "broker", notice.reason)]
         problem = problem or dialect.missing
-        verdict = Verdict.WARNING if problem else Verdict.OK
+        verdict = CheckStatus.WARNING if problem else CheckStatus.OK
         return [
-            Finding(Verdict.OK, "broker", f"subscribed at {self.broker.url}"),
-            Finding(verdict, "broker's messages", problem or "they arrive, and are understood"),
+            CheckResult(CheckStatus.OK, "broker", f"subscribed at {self.broker.url}"),
+            CheckResult(verdict, "broker's messages", problem or "they arrive, and are understood"),
         ]
 
 

@@ -8,8 +8,8 @@ import aiohttp
 from yarl import URL
 
 from meterd import __version__
+from meterd.base.text import printable
 from meterd.errors import ConfigError, UploadError
-from meterd.text import printable
 from meterd.upload.routes.connector import Connector
 from meterd.upload.routes.login import Login
 from meterd.upload.routes.route import RECEIVER_MARK, Route

@@ -13,11 +13,11 @@ import aiohttp
 from aiohttp.client_proto import ResponseHandler
 from aiohttp.tracing import Trace
 
+from meterd.base.text import printable
+from meterd.base.tls import client_context
 from meterd.errors import UploadError
-from meterd.text import printable
 from meterd.upload.routes.interface import source_address
 from meterd.upload.routes.settings import Proxy, RouteSettings, authority
-from meterd.upload.routes.trust import tls_context
 from meterd.upload.routes.tunnel import Stream, open_tunnel
 
 
@@ -111,7 +111,7 @@ class Connector(aiohttp.BaseConnector):
 
     @cached_property
     def _tls(self) -> ssl.SSLContext:
-        return tls_context(self._settings.ca_file)
+        return client_context(self._settings.ca_file, with_system=True)
 
 
 @contextmanager

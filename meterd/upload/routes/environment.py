@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from urllib.parse import SplitResult, unquote, urlsplit
 
-from meterd.secret import Secret
+from meterd.base.secret import Secret
 from meterd.upload.routes.route import Failure, Route, parse_proxy
 from meterd.upload.routes.settings import Proxy, authority
 

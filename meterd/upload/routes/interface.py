@@ -7,8 +7,8 @@ import struct
 from contextlib import suppress
 from pathlib import Path
 
+from meterd.base.text import printable
 from meterd.errors import UploadError
-from meterd.text import printable
 
 _SIOCGIFADDR = 0x8915
 

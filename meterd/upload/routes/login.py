@@ -12,9 +12,9 @@ import secrets
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+from meterd.base.resources import require_extra
+from meterd.base.text import printable
 from meterd.errors import ConfigError, UploadError
-from meterd.extras import require_extra
-from meterd.text import printable
 from meterd.upload.routes.settings import Proxy
 
 if TYPE_CHECKING:

@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from meterd.base.resources import require_extra
+from meterd.base.text import MAX_SETTINGS_BYTES, marked_encoding, printable, read_small_file
 from meterd.errors import ConfigError, UploadError
-from meterd.extras import require_extra
-from meterd.text import MAX_SETTINGS_BYTES, marked_encoding, printable, read_small_file
 from meterd.upload.routes.attempt import Request, attempt
 from meterd.upload.routes.interface import main_address, source_address
 from meterd.upload.routes.route import Failure, Route, parse_proxy

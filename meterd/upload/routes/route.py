@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from meterd.text import printable
+from meterd.base.text import printable
 from meterd.upload.routes.settings import Proxy
 
 # The header on every reply of the receiver, whatever its status.

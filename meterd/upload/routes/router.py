@@ -14,8 +14,8 @@ from contextlib import aclosing
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from meterd.base.check_result import CheckResult, CheckStatus
 from meterd.errors import UploadError
-from meterd.finding import Finding, Verdict
 from meterd.upload.routes.route import RECEIVER_MARK, Failure, Route
 from meterd.upload.routes.settings import RouteSettings
 from meterd.upload.routes.wpad import Wpad
@@ -66,7 +66,7 @@ class Router:
                 outcomes.append(outcome)
         return _last_word(outcomes)
 
-    async def check(self, url: str) -> list[Finding]:
+    async def check(self, url: str) -> list[CheckResult]:
         """Tries every route with a GET. One that fails is only a warning while another works."""
         from meterd.upload.routes.attempt import Request
         from meterd.upload.routes.plan import plan
@@ -74,7 +74,7 @@ class Router:
         request = Request("GET", url, {"Cache-Control": "no-cache"})
         steps = [step async for step in plan(url, self._settings, self._wpad)]
         outcomes = await asyncio.gather(*(self._try(request, step) for step in steps))
-        bad = Verdict.WARNING if any(map(_is_marked, outcomes)) else Verdict.FAILED
+        bad = CheckStatus.WARNING if any(map(_is_marked, outcomes)) else CheckStatus.FAILED
         return [_finding(outcome, bad) for outcome in outcomes]
 
     async def _steps(self, url: str) -> AsyncGenerator[Route | Failure, None]:
@@ -140,14 +140,14 @@ def _last_word(outcomes: list[Reply | Failure]) -> Reply:
     )
 
 
-def _finding(outcome: Reply | Failure, bad: Verdict) -> Finding:
+def _finding(outcome: Reply | Failure, bad: CheckStatus) -> CheckResult:
     if isinstance(outcome, Failure) or not _is_marked(outcome):
         failure = _as_failure(outcome)
-        return Finding(bad, failure.subject, failure.cause)
+        return CheckResult(bad, failure.subject, failure.cause)
     if outcome.status == 200:
-        return Finding(Verdict.OK, outcome.route, "reaches the receiver")
-    return Finding(
-        Verdict.WARNING,
+        return CheckResult(CheckStatus.OK, outcome.route, "reaches the receiver")
+    return CheckResult(
+        CheckStatus.WARNING,
         outcome.route,
         f"reaches the receiver, which answers HTTP {outcome.status}; "
         "check its URL, or tell whoever runs it",

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
 
-from meterd.secret import Secret
+from meterd.base.secret import Secret
 
 
 def authority(host: str, port: int) -> str:

@@ -5,8 +5,8 @@ import socket
 from python_socks import ProxyConnectionError, ProxyError, ProxyType
 from python_socks.async_.asyncio.v2 import Proxy as SocksClient
 
+from meterd.base.text import printable
 from meterd.errors import UploadError
-from meterd.text import printable
 from meterd.upload.routes.settings import Proxy
 from meterd.upload.routes.tunnel import Stream
 

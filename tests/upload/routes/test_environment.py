@@ -1,6 +1,6 @@
 import pytest
 
-from meterd.secret import Secret
+from meterd.base.secret import Secret
 from meterd.upload.routes.environment import environment_route
 from meterd.upload.routes.route import Failure, Route
 from meterd.upload.routes.settings import Proxy

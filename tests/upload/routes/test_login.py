@@ -1,7 +1,7 @@
 import pytest
 
+from meterd.base.secret import Secret
 from meterd.errors import ConfigError, UploadError
-from meterd.secret import Secret
 from meterd.upload.routes.login import Login
 from meterd.upload.routes.settings import Proxy
 
@@ -86,7 +86,7 @@ def test_damaged_ntlm_challenge_is_an_upload_error(token):
 
 
 def test_without_the_extra_ntlm_gives_way_or_names_it(monkeypatch):
-    monkeypatch.setattr("meterd.extras.find_spec", lambda _name: None)
+    monkeypatch.setattr("meterd.base.resources.find_spec", lambda _name: None)
     assert answered(login_of(), "NTLM", DIGEST).startswith("Digest")
     with pytest.raises(ConfigError, match='needs the "proxy" extra'):
         answered(login_of(), "NTLM")

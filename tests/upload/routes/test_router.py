@@ -9,7 +9,7 @@ import psutil
 import pytest
 import spnego
 
-from meterd.finding import Verdict
+from meterd.base.check_result import CheckStatus
 from meterd.upload.routes import router as router_module
 from meterd.upload.transport import MAX_REPLY_BYTES
 from tests.support.far_end import answer, failure_of, far_fixture, proxy_at  # noqa: F401
@@ -266,21 +266,21 @@ async def test_tunnel_survives_a_chunked_page_in_mid_login(far, tmp_path, monkey
 
 async def test_check_sends_one_get_and_no_body(far):
     (finding,) = await far.router().check(far.urls["https"] + "healthz")
-    assert (finding.verdict, finding.subject) == (Verdict.OK, "direct")
+    assert (finding.verdict, finding.subject) == (CheckStatus.OK, "direct")
     assert [(seen.method, seen.path, seen.body) for seen in far.seen] == [("GET", "/healthz", b"")]
 
 
 async def test_check_fails_when_no_route_reaches_the_receiver(far):
     router = far.router(proxy_at(free_port()), proxy_at(await far.scripted(answer(200))))
     dead, portal = await router.check(far.urls["http"])
-    assert (dead.verdict, portal.verdict) == (Verdict.FAILED, Verdict.FAILED)
+    assert (dead.verdict, portal.verdict) == (CheckStatus.FAILED, CheckStatus.FAILED)
     assert "connection refused" in dead.detail
     assert "HTTP 200 from something that is not the receiver" in portal.detail
 
 
 async def test_check_warns_of_a_receiver_in_trouble(far):
     (finding,) = await far.router().check(url_at(await far.scripted(answer(503, MARK))))
-    assert finding.verdict is Verdict.WARNING
+    assert finding.verdict is CheckStatus.WARNING
     assert "which answers HTTP 503" in finding.detail
 
 

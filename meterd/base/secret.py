@@ -4,8 +4,8 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from meterd.base.text import read_text
 from meterd.errors import ConfigError
-from meterd.text import read_text
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,20 @@
 """Turns the absence of an optional dependency into a message with the install command."""
 
 from importlib.util import find_spec
+from pathlib import Path
 
 from meterd.errors import ConfigError
+
+# Finds the files that ship beside the code: `conf/`, `logs/` and `systemd/`.
+
+_PACKAGE = Path(__file__).parent.parent
+
+
+def shipped(name: str) -> Path:
+    """The wheel carries these files inside the package; a checkout has them at its top."""
+    in_wheel = _PACKAGE / "_shipped"
+    return (in_wheel if in_wheel.is_dir() else _PACKAGE.parent) / name
+
 
 _MODULES = {
     "receiver": ("sqlalchemy", "alembic", "jinja2", "aiosmtplib", "luqum"),

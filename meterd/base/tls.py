@@ -4,8 +4,8 @@ import re
 import ssl
 from pathlib import Path
 
+from meterd.base.text import marked_encoding, read_small_file
 from meterd.errors import ConfigError
-from meterd.text import marked_encoding, read_small_file
 
 _PEM = re.compile(r"-----BEGIN CERTIFICATE-----([A-Za-z0-9+/=\s]*)-----END CERTIFICATE-----")
 

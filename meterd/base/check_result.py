@@ -4,16 +4,16 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 
-class Verdict(StrEnum):
+class CheckStatus(StrEnum):
     OK = "ok"
     WARNING = "warning"
     FAILED = "FAILED"
 
 
 @dataclass(frozen=True)
-class Finding:
+class CheckResult:
     """Unless all is well, `detail` says what is wrong and then how to mend it."""
 
-    verdict: Verdict
+    verdict: CheckStatus
     subject: str
     detail: str

@@ -1,0 +1,1 @@
+"""What every package may use: the clock, text, secrets, safe file writes, TLS and systemd."""
