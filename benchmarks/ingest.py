@@ -16,9 +16,9 @@ from sqlalchemy import text
 from benchmarks.result import Result
 from benchmarks.signed import signed_lines
 from benchmarks.workbench import workbench
+from meterd.config.keyfiles import read_public_keys, read_receiver_keys
 from meterd.formats.envelope import Call, Envelope
 from meterd.formats.receipt import Receipt
-from meterd.keyfiles import read_public_keys, read_receiver_keys
 from tests.support.lines import key, texts
 from tests.support.parties import Vendor
 from tests.support.portal import sealed

@@ -10,7 +10,7 @@ from typing import IO, TypeVar
 import click
 
 from meterd.base.text import counted
-from meterd.keyfiles import read_public_keys
+from meterd.config.keyfiles import read_public_keys
 from meterd.usage.account import Account, Discard, Unreadable
 from meterd.usage.checking import Keyring
 from meterd.usage.reading import Block, read_blocks

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
-from meterd.applog import EXTERNAL, LogSettings, start_logging
 from meterd.base.check_result import CheckStatus
 from meterd.cli.options import conf_option
+from meterd.config.logging import EXTERNAL, LogSettings, start_logging
 from meterd.sidecar.check import check_site
 from meterd.sidecar.site import Site
 

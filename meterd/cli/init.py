@@ -5,10 +5,10 @@ from pathlib import Path
 import click
 
 from meterd.cli.options import PATH
+from meterd.config.keyfiles import read_receiver_keys
 from meterd.errors import ConfigError
 from meterd.formats.keys import Crypto
 from meterd.formats.line import is_contract_id
-from meterd.keyfiles import read_receiver_keys
 from meterd.sidecar.install import Choices, initialise
 from meterd.trail.settings import KEY_FILE
 

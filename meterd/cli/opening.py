@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterator
 from pathlib import Path
 
-from meterd.applog import start_logging
+from meterd.config.logging import start_logging
 from meterd.sidecar.site import Site
 from meterd.trail.opening import open_trail
 from meterd.trail.recorder import Trail

@@ -5,11 +5,11 @@ import socket
 
 from sqlalchemy import select
 
+from meterd.config.diff import differing, digests_of
 from meterd.receiver.service import Service
 from meterd.receiver.settings import Settings
 from meterd.receiver.store.database import upsert
 from meterd.receiver.store.schema import settings_in_force
-from meterd.trail.changes import differing, digests_of
 from meterd.trail.events import Kind, Point
 
 _VERSION = 1

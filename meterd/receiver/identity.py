@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from meterd.config.keyfiles import ensure_private_key, read_private_key
 from meterd.formats.keys import Crypto, PrivateKey, ReceiverKeys
-from meterd.keyfiles import ensure_private_key, read_private_key
 
 PUBLIC_KEY_FILE = "receiver_public_key.txt"
 _FILES = ("receipt_key.pem", "envelope_key.pem")

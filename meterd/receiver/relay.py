@@ -5,11 +5,11 @@ import logging
 from collections.abc import Iterator, Sequence
 
 from meterd.base.atomic_io import Disk, storage_errors
+from meterd.config.keyfiles import read_receiver_keys
 from meterd.errors import MeterdError, UploadError
 from meterd.formats.keys import Crypto
 from meterd.formats.line import Line, Reason
 from meterd.formats.messages import Holdings, Origin
-from meterd.keyfiles import read_receiver_keys
 from meterd.receiver.service import Service
 from meterd.receiver.settings import Upstream
 from meterd.receiver.store import contracts, lines

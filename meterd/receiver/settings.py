@@ -6,13 +6,13 @@ from datetime import timedelta
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from meterd.applog import LogSettings, read_log_settings
 from meterd.base.secret import Secret
+from meterd.config.logging import LogSettings, read_log_settings
+from meterd.config.yamlfile import Section, read_yaml
 from meterd.receiver.ledger.settings import LedgerSettings, read_ledger_settings
 from meterd.receiver.web.settings import WebSettings, read_web_settings
 from meterd.trail.settings import TrailSettings, read_trail_settings
 from meterd.upload.routes.settings import Proxy, RouteSettings
-from meterd.yamlfile import Section, read_yaml
 
 SETTINGS_FILE = "receiver.yaml"
 _PROXY_SCHEMES = ("http", "https", "socks4", "socks4a", "socks5")

@@ -4,8 +4,8 @@ import secrets
 
 from meterd.auditlog.folder import Folder
 from meterd.base.atomic_io import PRIVATE
+from meterd.config.diff import differing, digests_of
 from meterd.sidecar.site import Site
-from meterd.trail.changes import differing, digests_of
 
 
 def changed_settings(site: Site) -> list[str]:

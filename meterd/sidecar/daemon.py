@@ -9,10 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from meterd import __version__
-from meterd.applog import start_logging
 from meterd.base import sdnotify
 from meterd.base.atomic_io import storage_errors
 from meterd.base.clock import format_duration
+from meterd.config.logging import start_logging
 from meterd.errors import MeterdError, StorageError
 from meterd.sidecar.changes import changed_settings
 from meterd.sidecar.jobs import Jobs

@@ -14,10 +14,10 @@ from pathlib import Path
 
 from meterd.base.secret import Secret
 from meterd.base.text import printable
+from meterd.config.xmlfile import Element, read_xml
+from meterd.config.yamlfile import checked_url
 from meterd.formats.line import is_contract_id
-from meterd.sidecar.xmlfile import Element, read_xml
 from meterd.upload.routes.settings import Proxy, RouteSettings
-from meterd.yamlfile import checked_url
 
 PLACEHOLDER_CONTRACT = "YOUR-CONTRACT-ID"
 

@@ -10,9 +10,10 @@ from xml.sax.saxutils import escape
 from meterd.auditlog.folder import Folder
 from meterd.base.atomic_io import PUBLIC, Disk, make_folder, storage_errors
 from meterd.base.resources import shipped
+from meterd.config.keyfiles import ensure_private_key
+from meterd.config.yamlfile import parse_yaml
 from meterd.errors import ConfigError
 from meterd.formats.keys import Crypto, ReceiverKeys
-from meterd.keyfiles import ensure_private_key
 from meterd.sidecar.edition import PLACEHOLDER_CONTRACT, read_edition
 from meterd.sidecar.settings import (
     EDITION_FILE,
@@ -24,7 +25,6 @@ from meterd.sidecar.settings import (
 from meterd.sidecar.signing import KEY_FILE, publish_keys, read_keys
 from meterd.trail.opening import initialise_trail
 from meterd.trail.settings import KEY_FILE as TRAIL_KEY_FILE
-from meterd.yamlfile import parse_yaml
 
 _SOURCE_BLOCK = re.compile(r"^source:\n(?:  .*\n)+", re.MULTILINE)
 

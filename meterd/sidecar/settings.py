@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
 
-from meterd.applog import LogSettings, read_log_settings
+from meterd.config.logging import LogSettings, read_log_settings
+from meterd.config.yamlfile import Section, read_yaml
 from meterd.errors import ConfigError
 from meterd.formats.keys import Crypto
 from meterd.sidecar.edition import Edition, read_edition
@@ -12,7 +13,6 @@ from meterd.sources.base import SourceSettings
 from meterd.sources.registry import read_source
 from meterd.trail.settings import TrailSettings, read_trail_settings
 from meterd.upload.routes.settings import RouteSettings
-from meterd.yamlfile import Section, read_yaml
 
 EDITION_FILE = "edition.xml"
 SETTINGS_FILE = "meterd.yaml"

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from meterd.auditlog.folder import Folder
 from meterd.base.atomic_io import PRIVATE, PUBLIC, Disk, storage_errors
+from meterd.config.keyfiles import read_private_key, read_public_keys
 from meterd.errors import ConfigError
 from meterd.formats.keys import Crypto, PrivateKey, PublicKey
-from meterd.keyfiles import read_private_key, read_public_keys
 
 KEY_FILE = "signing_key.pem"
 # Kept with the configuration, so that a site that loses its audit folder still knows its lines.

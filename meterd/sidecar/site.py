@@ -8,9 +8,9 @@ from meterd.auditlog.folder import Folder
 from meterd.base.atomic_io import make_folder, storage_errors
 from meterd.base.clock import Clock
 from meterd.base.secret import Secret
+from meterd.config.keyfiles import read_receiver_keys
 from meterd.errors import ConfigError
 from meterd.formats.keys import ReceiverKeys
-from meterd.keyfiles import read_receiver_keys
 from meterd.sidecar.edition import Validation
 from meterd.sidecar.licensing import Standing, find_standing, machine_mac
 from meterd.sidecar.settings import EDITION_FILE, SETTINGS_FILE, Settings, read_settings

@@ -10,10 +10,10 @@ from urllib.parse import urlsplit
 import aiohttp
 
 from meterd.base.secret import Secret
+from meterd.config.yamlfile import Section
 from meterd.errors import MeterdError
 from meterd.sources.fields import BrokerFields, parse_json, read_body
 from meterd.sources.tls import explain, read_tls
-from meterd.yamlfile import Section
 
 _TIMEOUT = aiohttp.ClientTimeout(total=30, connect=5)
 

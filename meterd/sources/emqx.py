@@ -4,10 +4,10 @@ import itertools
 from dataclasses import dataclass
 from datetime import timedelta
 
+from meterd.config.yamlfile import Section
 from meterd.sources.api import Api, read_endpoint
 from meterd.sources.fields import BrokerFields
 from meterd.sources.polling import PollingSettings, Sighting, Survey, Surveyor, read_polling
-from meterd.yamlfile import Section
 
 # A new session is created a moment before its connection counts as made.
 _CREATION_SECONDS = 2

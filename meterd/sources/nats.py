@@ -6,11 +6,11 @@ lists. Ages come from the server's own `now`, so its clock need not agree with o
 
 from datetime import timedelta
 
+from meterd.config.yamlfile import Section
 from meterd.errors import FormatError
 from meterd.sources.api import Api, read_endpoint
 from meterd.sources.fields import BrokerFields
 from meterd.sources.polling import PollingSettings, Sighting, Survey, Surveyor, read_polling
-from meterd.yamlfile import Section
 
 _FIRST_CLOSED_PAGE = 64
 

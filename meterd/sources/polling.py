@@ -12,13 +12,13 @@ from datetime import timedelta
 
 from meterd.base.check_result import CheckResult, CheckStatus
 from meterd.base.clock import Clock, format_duration
+from meterd.config.yamlfile import Section
 from meterd.errors import FormatError
 from meterd.metering.events import Cleared, Connected, Disconnected, Event, Requested, Seeing
 from meterd.sources.api import Api, Endpoint, UnreachableError, open_api
 from meterd.sources.base import Accuracy, Resume
 from meterd.sources.fields import TooLargeError
 from meterd.sources.live import LiveSource
-from meterd.yamlfile import Section
 
 _SMALLEST_PAGE = 10
 _LONGEST_SURVEY = 120

@@ -2,8 +2,8 @@
 
 from importlib import import_module
 
+from meterd.config.yamlfile import Section
 from meterd.sources.base import SourceSettings
-from meterd.yamlfile import Section
 
 _MODULES = {
     "mosquitto-log": "meterd.sources.mosquitto",

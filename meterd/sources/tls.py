@@ -7,8 +7,8 @@ from pathlib import Path
 
 from meterd.base.text import printable, read_small_file
 from meterd.base.tls import client_context
+from meterd.config.yamlfile import Section
 from meterd.errors import ConfigError
-from meterd.yamlfile import Section
 
 _KEYS = ("ca_file", "cert_file", "key_file")
 

@@ -7,11 +7,11 @@ from enum import StrEnum
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from meterd.config.yamlfile import Section
 from meterd.errors import ConfigError
 from meterd.trail.flood import DEFAULT_LIMIT
 from meterd.trail.record import Heading
 from meterd.trail.tls import TlsFiles
-from meterd.yamlfile import Section
 
 KEY_FILE = "trail_key.hex"
 

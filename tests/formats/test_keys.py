@@ -5,9 +5,9 @@ import textwrap
 
 import pytest
 
+from meterd.config.keyfiles import read_public_keys
 from meterd.errors import ConfigError, FormatError
 from meterd.formats.keys import Crypto, PrivateKey, ReceiverKeys, parse_public_keys
-from meterd.keyfiles import read_public_keys
 from tests.support.lines import key
 from tests.support.openssl import openssl
 

@@ -3,9 +3,9 @@
 import yaml
 
 from meterd.auditlog.folder import Folder
+from meterd.config.keyfiles import read_receiver_keys
 from meterd.formats.keys import Crypto, PrivateKey
 from meterd.formats.messages import join_lines
-from meterd.keyfiles import read_receiver_keys
 from meterd.receiver import folder as receiver_folder
 from meterd.receiver.settings import read_settings
 from meterd.receiver.store import contracts, lines

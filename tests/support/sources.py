@@ -6,11 +6,11 @@ import time
 from pathlib import Path
 
 from meterd.base.clock import Clock
+from meterd.config.yamlfile import parse_yaml
 from meterd.metering.events import Tick
 from meterd.metering.meter import Meter
 from meterd.sources.feed import Feed
 from meterd.sources.registry import read_source
-from meterd.yamlfile import parse_yaml
 
 
 def source_settings(text):

@@ -9,9 +9,9 @@ import aiohttp
 import pytest
 
 from meterd.base.tls import client_context
+from meterd.config.keyfiles import read_receiver_keys
 from meterd.formats.envelope import Call
 from meterd.formats.receipt import Receipt
-from meterd.keyfiles import read_receiver_keys
 from tests.support.lines import CONTRACT, texts
 from tests.support.openssl import make_authority
 from tests.support.parties import Licensee, Vendor

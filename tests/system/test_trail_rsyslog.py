@@ -8,10 +8,10 @@ from datetime import datetime
 import pytest
 import yaml
 
+from meterd.config.yamlfile import parse_yaml
 from meterd.trail.events import Context, Kind, Point
 from meterd.trail.opening import open_trail
 from meterd.trail.settings import read_trail_settings
-from meterd.yamlfile import parse_yaml
 from tests.support.clock import MARCH_5, FakeClock
 from tests.support.programs import Programs, wait_until
 from tests.support.rsyslog import Rsyslog

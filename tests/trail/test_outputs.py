@@ -4,12 +4,12 @@ from pathlib import Path
 
 import pytest
 
+from meterd.config.yamlfile import parse_yaml, read_yaml
 from meterd.errors import ConfigError
 from meterd.trail import forwarding
 from meterd.trail.events import Kind, Point
 from meterd.trail.opening import open_trail
 from meterd.trail.settings import TrailSettings, read_trail_settings
-from meterd.yamlfile import parse_yaml, read_yaml
 from tests.support.programs import free_port, wait_until
 from tests.support.trail import note
 

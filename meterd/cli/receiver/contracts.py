@@ -11,10 +11,10 @@ from meterd.base.secret import read_secret_file
 from meterd.cli.options import PATH, conf_option
 from meterd.cli.receiver.keys import add_keys
 from meterd.cli.receiver.opening import opened
+from meterd.config.keyfiles import read_public_keys
 from meterd.errors import ConfigError
 from meterd.formats.licence import Licence, normal_mac
 from meterd.formats.messages import password_digest
-from meterd.keyfiles import read_public_keys
 from meterd.receiver.passwords import hash_password
 from meterd.receiver.store import contracts
 from meterd.trail.events import Kind, local_user

@@ -10,9 +10,9 @@ from meterd.base.clock import iso
 from meterd.base.text import printable
 from meterd.cli.options import PATH, conf_option
 from meterd.cli.receiver.opening import opened
+from meterd.config.keyfiles import read_public_keys, read_receiver_keys
 from meterd.errors import ConfigError
 from meterd.formats.keys import PublicKey
-from meterd.keyfiles import read_public_keys, read_receiver_keys
 from meterd.receiver.service import Service
 from meterd.receiver.store import contracts
 from meterd.trail.events import Kind, local_user

@@ -9,8 +9,8 @@ import click
 from meterd.base.text import printable
 from meterd.cli.options import PATH, conf_option
 from meterd.cli.receiver.opening import opened
+from meterd.config.keyfiles import read_public_keys
 from meterd.errors import ConfigError, StorageError
-from meterd.keyfiles import read_public_keys
 from meterd.receiver.folder import open_service
 from meterd.receiver.ledger import applications
 from meterd.receiver.ledger.applications import Application

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
 
-from meterd.yamlfile import Section
+from meterd.config.yamlfile import Section
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from meterd.base.secret import Secret
 from meterd.base.text import printable
-from meterd.yamlfile import Section
+from meterd.config.yamlfile import Section
 
 Networks = tuple[IPv4Network | IPv6Network, ...]
 

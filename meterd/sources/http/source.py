@@ -15,6 +15,7 @@ import aiohttp
 from meterd.base.check_result import CheckResult, CheckStatus
 from meterd.base.clock import Clock
 from meterd.base.secret import Secret
+from meterd.config.yamlfile import Section
 from meterd.errors import FormatError
 from meterd.sources.base import Accuracy, Resume
 from meterd.sources.complaints import Complaints
@@ -30,7 +31,6 @@ from meterd.sources.mqtt.connection import (
     check_connection,
     read_broker,
 )
-from meterd.yamlfile import Section
 
 log = logging.getLogger(__name__)
 

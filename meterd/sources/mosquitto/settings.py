@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from meterd.base.check_result import CheckResult
 from meterd.base.clock import Clock
+from meterd.config.yamlfile import Section
 from meterd.sources.base import Resume, Source
 from meterd.sources.mosquitto.stamps import strptime_format
-from meterd.yamlfile import Section
 
 if TYPE_CHECKING:
     from meterd.sources.mqtt.connection import Broker

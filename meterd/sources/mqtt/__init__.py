@@ -1,7 +1,7 @@
 """The source `mqtt`: subscribes to what a broker says about its clients."""
 
+from meterd.config.yamlfile import Section
 from meterd.sources.base import SourceSettings
-from meterd.yamlfile import Section
 
 
 def read_settings(section: Section) -> SourceSettings:

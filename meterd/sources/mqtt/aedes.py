@@ -7,12 +7,12 @@ it comes behind the successor's connect.
 from dataclasses import dataclass
 from datetime import timedelta
 
+from meterd.config.yamlfile import Section
 from meterd.sources.feed import Feed
 from meterd.sources.fields import BrokerFields, parse_json
 from meterd.sources.mqtt.census import Census, Counter, read_grace, read_node
 from meterd.sources.mqtt.connection import Message
 from meterd.sources.mqtt.dialect import parse_count
-from meterd.yamlfile import Section
 
 _TOPICS = ("new/clients", "new/subscribes", "disconnect/clients", "clients/total")
 _COUNTER = Counter(5, "add aedes-stats to the broker, and let meterd's user read $SYS")

@@ -12,12 +12,12 @@ from datetime import timedelta
 
 from meterd.base.clock import format_duration, parse_duration
 from meterd.base.text import printable
+from meterd.config.yamlfile import Section
 from meterd.metering.events import Unnamed
 from meterd.sources.base import Accuracy
 from meterd.sources.complaints import Complaints
 from meterd.sources.feed import Feed
 from meterd.sources.roster import Roster
-from meterd.yamlfile import Section
 
 log = logging.getLogger(__name__)
 

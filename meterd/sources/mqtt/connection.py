@@ -20,10 +20,10 @@ from meterd.base.check_result import CheckResult, CheckStatus
 from meterd.base.clock import Clock
 from meterd.base.secret import Secret
 from meterd.base.text import printable
+from meterd.config.yamlfile import Section
 from meterd.sources.base import new_client_id
 from meterd.sources.tasks import end_task
 from meterd.sources.tls import explain, read_tls
-from meterd.yamlfile import Section
 
 if TYPE_CHECKING:
     import aiomqtt

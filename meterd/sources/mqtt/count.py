@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from meterd.base.clock import format_duration
+from meterd.config.yamlfile import Section
 from meterd.errors import FormatError
 from meterd.metering.events import Unnamed
 from meterd.sources.base import Accuracy
 from meterd.sources.feed import Feed
 from meterd.sources.mqtt.connection import Message
 from meterd.sources.mqtt.dialect import parse_count, read_topic
-from meterd.yamlfile import Section
 
 
 @dataclass(frozen=True)

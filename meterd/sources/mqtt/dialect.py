@@ -3,11 +3,11 @@
 import re
 from typing import Protocol
 
+from meterd.config.yamlfile import Section
 from meterd.errors import FormatError
 from meterd.sources.base import Accuracy
 from meterd.sources.feed import Feed
 from meterd.sources.mqtt.connection import Message
-from meterd.yamlfile import Section
 
 
 class Dialect(Protocol):

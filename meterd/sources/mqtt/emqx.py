@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from datetime import timedelta
 
+from meterd.config.yamlfile import Section
 from meterd.sources.feed import Feed
 from meterd.sources.fields import BrokerFields, parse_json
 from meterd.sources.mqtt.census import Census, Counter, read_grace, read_node
 from meterd.sources.mqtt.connection import Message
 from meterd.sources.mqtt.dialect import parse_count
-from meterd.yamlfile import Section
 
 # Its sibling `connections/count` includes stored sessions whose client is away.
 _COUNT = "stats/live_connections/count"

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
+from meterd.config.yamlfile import Section
 from meterd.errors import FormatError
 from meterd.sources.feed import Feed
 from meterd.sources.jsonevents import JsonEvents
 from meterd.sources.mqtt.connection import Message
 from meterd.sources.mqtt.dialect import read_topic
-from meterd.yamlfile import Section
 
 
 class JsonDialect(JsonEvents):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from datetime import timedelta
 
+from meterd.config.yamlfile import Section
 from meterd.metering.events import Connected, Disconnected, Requested
 from meterd.sources.base import Accuracy
 from meterd.sources.feed import Feed
@@ -11,7 +12,6 @@ from meterd.sources.mosquitto.stamps import Stamps
 from meterd.sources.mqtt.census import Census, Counter, read_grace
 from meterd.sources.mqtt.connection import Message
 from meterd.sources.mqtt.dialect import parse_count
-from meterd.yamlfile import Section
 
 _LOG = "$SYS/broker/log/"
 _COUNT = "$SYS/broker/clients/connected"

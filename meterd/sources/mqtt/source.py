@@ -9,6 +9,7 @@ from importlib import import_module
 from meterd.base.check_result import CheckResult, CheckStatus
 from meterd.base.clock import Clock
 from meterd.base.text import printable
+from meterd.config.yamlfile import Section
 from meterd.errors import FormatError
 from meterd.sources.base import Accuracy, Resume
 from meterd.sources.complaints import Complaints
@@ -16,7 +17,6 @@ from meterd.sources.feed import Feed
 from meterd.sources.live import LiveSource
 from meterd.sources.mqtt.connection import Broker, Down, Message, Subscription, Up, read_broker
 from meterd.sources.mqtt.dialect import Dialect, DialectSettings
-from meterd.yamlfile import Section
 
 log = logging.getLogger(__name__)
 

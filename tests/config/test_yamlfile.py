@@ -3,8 +3,8 @@ from datetime import timedelta
 import pytest
 
 from meterd.base.secret import Secret
+from meterd.config.yamlfile import read_yaml
 from meterd.errors import ConfigError
-from meterd.yamlfile import read_yaml
 
 TEXT = """# Zürich
 source:

@@ -10,7 +10,7 @@ from io import TextIOWrapper
 from pathlib import Path
 
 from meterd.base.atomic_io import GROUP_READABLE, make_folder, open_owned
-from meterd.yamlfile import Section
+from meterd.config.yamlfile import Section
 
 EXTERNAL = "meterd.external"
 _ALIASES = {"LightstreamerLogger.external": EXTERNAL, "root": "meterd"}

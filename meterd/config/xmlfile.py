@@ -14,8 +14,8 @@ from xml.parsers import expat
 
 from meterd.base.secret import Secret, read_credential
 from meterd.base.text import decode, printable, read_small_file
+from meterd.config.yamlfile import BOOLEANS
 from meterd.errors import ConfigError
-from meterd.yamlfile import BOOLEANS
 
 _MAX_DEPTH = 50
 _MAX_ELEMENTS = 5000
