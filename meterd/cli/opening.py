@@ -7,8 +7,8 @@ from pathlib import Path
 
 from meterd.config.logging import start_logging
 from meterd.sidecar.site import Site
-from meterd.trail.opening import open_trail
-from meterd.trail.recorder import Trail
+from meterd.trail.api import Trail
+from meterd.trail.factory import open_trail
 
 log = logging.getLogger("meterd.settings")
 

@@ -9,8 +9,8 @@ import click
 from meterd.base.resources import require_extra
 from meterd.cli.options import PATH, conf_option
 from meterd.trail.events import Kind, list_kinds, local_user
-from meterd.trail.keys import install_new_key, refuse_to_overwrite
-from meterd.trail.opening import open_trail
+from meterd.trail.factory import open_trail
+from meterd.trail.sealing.keys import install_new_key, refuse_to_overwrite
 from meterd.trail.settings import KEY_FILE, TrailSettings
 
 

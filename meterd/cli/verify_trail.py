@@ -10,11 +10,11 @@ import click
 from meterd.base.text import counted, printable
 from meterd.cli.options import PATH
 from meterd.errors import ConfigError, FormatError
-from meterd.trail.findings import Finding, Findings, Place
-from meterd.trail.keys import read_key
-from meterd.trail.links import Anchor, find_anchors
-from meterd.trail.reading import read_batches
-from meterd.trail.verifying import verify, verify_acra
+from meterd.trail.sealing.keys import read_key
+from meterd.trail.sealing.links import Anchor, find_anchors
+from meterd.trail.verify.findings import Finding, Findings, Place
+from meterd.trail.verify.run import verify, verify_acra
+from meterd.trail.verify.walk import read_batches
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 

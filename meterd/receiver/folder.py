@@ -11,7 +11,7 @@ from meterd.receiver.ledger.sink import LedgerSink
 from meterd.receiver.service import Service
 from meterd.receiver.settings import SETTINGS_FILE, Settings, read_settings
 from meterd.receiver.store.database import Database
-from meterd.trail.opening import initialise_trail, open_trail
+from meterd.trail.factory import initialise_trail, open_trail
 from meterd.trail.settings import KEY_FILE
 
 

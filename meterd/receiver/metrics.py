@@ -11,8 +11,8 @@ from meterd.errors import StorageError
 from meterd.receiver.service import Service
 from meterd.receiver.store.months import contracts_behind
 from meterd.receiver.store.standings import Standings
+from meterd.trail.api import Sink
 from meterd.trail.events import Event, Kind, Point
-from meterd.trail.recorder import Sink
 
 _PREFIX = "meterd_receiver_"
 _WAYS = {Kind.UPLOAD: "upload", Kind.MANUAL_LOAD: "loader"}

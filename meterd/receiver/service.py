@@ -9,8 +9,8 @@ from meterd.base.clock import Clock
 from meterd.receiver.checker import Checker
 from meterd.receiver.identity import Identity
 from meterd.receiver.store.database import Database
+from meterd.trail.api import Trail
 from meterd.trail.events import Context, Kind
-from meterd.trail.recorder import Trail
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from meterd.base.check_result import CheckResult, CheckStatus
 from meterd.errors import UploadError
 from meterd.sidecar.signing import KEY_FILE
 from meterd.sidecar.site import Site
-from meterd.trail.recorder import Trail
+from meterd.trail.api import Trail
 from meterd.upload.uploader import MAX_SKEW, describe_skew
 
 _LITTLE_SPACE = 20 << 20

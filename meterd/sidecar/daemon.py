@@ -21,9 +21,9 @@ from meterd.sidecar.memory import give_back_large_blocks
 from meterd.sidecar.metering import Metering
 from meterd.sidecar.signing import publish_keys
 from meterd.sidecar.site import Site
+from meterd.trail.api import Trail
 from meterd.trail.events import Kind, Point
-from meterd.trail.opening import open_trail
-from meterd.trail.recorder import Trail
+from meterd.trail.factory import open_trail
 
 log = logging.getLogger(__name__)
 

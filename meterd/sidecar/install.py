@@ -23,7 +23,7 @@ from meterd.sidecar.settings import (
     settings_from,
 )
 from meterd.sidecar.signing import KEY_FILE, publish_keys, read_keys
-from meterd.trail.opening import initialise_trail
+from meterd.trail.factory import initialise_trail
 from meterd.trail.settings import KEY_FILE as TRAIL_KEY_FILE
 
 _SOURCE_BLOCK = re.compile(r"^source:\n(?:  .*\n)+", re.MULTILINE)

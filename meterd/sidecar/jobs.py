@@ -18,7 +18,7 @@ from meterd.auditlog.history import History
 from meterd.base.clock import format_duration
 from meterd.errors import MeterdError, StorageError, UploadError
 from meterd.sidecar.site import Site
-from meterd.trail.recorder import Trail
+from meterd.trail.api import Trail
 from meterd.upload.courier import Courier
 from meterd.upload.progress import read_progress, update_progress
 from meterd.upload.schedule import Backoff, is_due

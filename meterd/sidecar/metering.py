@@ -17,8 +17,8 @@ from meterd.metering.meter import BlindInterval, Meter, Slot
 from meterd.sidecar.checkpoint import Checkpoint, boot_id
 from meterd.sidecar.site import Site
 from meterd.sources.base import Accuracy, Resume
+from meterd.trail.api import Trail
 from meterd.trail.events import Context, Kind, Point
-from meterd.trail.recorder import Trail
 
 log = logging.getLogger(__name__)
 

@@ -13,8 +13,8 @@ from meterd.errors import ConfigError, MeterdError
 from meterd.sidecar.live import Live
 from meterd.sidecar.site import Site
 from meterd.sidecar.status import Status, read_status
+from meterd.trail.api import Trail
 from meterd.trail.events import Context, Kind, Point
-from meterd.trail.recorder import Trail
 
 
 @contextlib.asynccontextmanager

@@ -15,7 +15,7 @@ from meterd.sidecar.edition import Validation
 from meterd.sidecar.licensing import Standing, find_standing, machine_mac
 from meterd.sidecar.settings import EDITION_FILE, SETTINGS_FILE, Settings, read_settings
 from meterd.sidecar.signing import SiteKeys, read_keys
-from meterd.trail.recorder import Trail
+from meterd.trail.api import Trail
 from meterd.upload.client import Client, Destination
 from meterd.upload.progress import read_progress
 from meterd.upload.routes.router import Router

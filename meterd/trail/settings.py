@@ -9,8 +9,8 @@ from urllib.parse import urlsplit
 
 from meterd.config.yamlfile import Section
 from meterd.errors import ConfigError
-from meterd.trail.flood import DEFAULT_LIMIT
-from meterd.trail.record import Heading
+from meterd.trail.ratelimit import DEFAULT_LIMIT
+from meterd.trail.rfc5424 import SyslogHeader
 from meterd.trail.tls import TlsFiles
 
 KEY_FILE = "trail_key.hex"
@@ -57,7 +57,7 @@ class TrailSettings:
     console: bool = False
     syslog: SyslogSettings | None = None
     flood_limit: int = DEFAULT_LIMIT
-    heading: Heading = field(default_factory=Heading)
+    heading: SyslogHeader = field(default_factory=SyslogHeader)
 
 
 def read_trail_settings(section: Section, *, default_file: str, default_app: str) -> TrailSettings:
@@ -73,11 +73,11 @@ def read_trail_settings(section: Section, *, default_file: str, default_app: str
         console=section.boolean("console", False),
         syslog=_syslog(section.section("syslog")),
         flood_limit=section.integer("flood_limit", DEFAULT_LIMIT, low=1),
-        heading=Heading(
+        heading=SyslogHeader(
             app_name=_word(section, "app_name", 48) or default_app,
             process_id=_word(section, "process_id", 128),
-            facility=_code(section, "facility", _FACILITIES, Heading.facility),
-            severity=_code(section, "severity", _SEVERITIES, Heading.severity),
+            facility=_code(section, "facility", _FACILITIES, SyslogHeader.facility),
+            severity=_code(section, "severity", _SEVERITIES, SyslogHeader.severity),
             sd_id=_sd_id(section),
         ),
     )
@@ -100,10 +100,11 @@ def _code(section: Section, key: str, names: dict[str, int], default: int) -> in
 
 
 def _sd_id(section: Section) -> str:
-    value = section.text("sd_id", Heading.sd_id)
+    value = section.text("sd_id", SyslogHeader.sd_id)
     if not re.fullmatch(_SD_ID, value):
         section.unexpected(
-            "sd_id", f"NAME@ENTERPRISE-NUMBER in 32 characters at most, such as {Heading.sd_id}"
+            "sd_id",
+            f"NAME@ENTERPRISE-NUMBER in 32 characters at most, such as {SyslogHeader.sd_id}",
         )
     return value
 

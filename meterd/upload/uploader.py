@@ -19,8 +19,8 @@ from meterd.formats.keys import PublicKey
 from meterd.formats.licence import Licence
 from meterd.formats.line import Line
 from meterd.formats.messages import Holdings, Origin, holdings_of, merged
+from meterd.trail.api import Trail
 from meterd.trail.events import Kind, local_user
-from meterd.trail.recorder import Trail
 from meterd.upload.client import Client, Delivery
 from meterd.upload.progress import read_progress, update_progress
 from meterd.upload.reconcile import Reconciled, reconcile

@@ -19,7 +19,7 @@ from meterd.formats.line import parse_line
 from meterd.formats.messages import join_lines
 from meterd.formats.receipt import Receipt
 from meterd.metering.events import Connected, Disconnected, Requested
-from meterd.trail.recorder import Trail
+from meterd.trail.api import Trail
 from tests.support.clock import MARCH_5, FakeClock
 from tests.support.disk import Died, ForgetfulDisk
 from tests.support.lines import key, line

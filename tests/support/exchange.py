@@ -4,7 +4,7 @@ import contextlib
 
 import pytest
 
-from meterd.trail.recorder import Trail
+from meterd.trail.api import Trail
 from tests.support.clock import FakeClock
 from tests.support.lines import key
 from tests.support.parties import Licensee

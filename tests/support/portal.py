@@ -16,7 +16,7 @@ from meterd.receiver import passwords
 from meterd.receiver.server import build_app
 from meterd.receiver.store import loaders, users
 from meterd.receiver.web.settings import WebSettings
-from meterd.trail.recorder import Sink
+from meterd.trail.api import Sink
 from tests.support.clock import FakeClock
 from tests.support.lines import CONTRACT, key
 from tests.support.wire import Receiver

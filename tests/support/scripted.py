@@ -11,7 +11,7 @@ from meterd.sidecar.jobs import Jobs
 from meterd.sidecar.metering import Metering
 from meterd.sidecar.site import Site
 from meterd.sources.base import Accuracy, Source
-from meterd.trail.recorder import Trail
+from meterd.trail.api import Trail
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ import hashlib
 import hmac
 import re
 
+from meterd.trail.api import Trail
 from meterd.trail.events import Kind, Point
-from meterd.trail.keys import install_new_key, read_key
-from meterd.trail.recorder import Trail
-from meterd.trail.sealed import SealedFile
+from meterd.trail.sealing.keys import install_new_key, read_key
+from meterd.trail.sealing.sink import SealedFile
 from meterd.trail.settings import TrailSettings
-from meterd.trail.verifying import verify
+from meterd.trail.verify.run import verify
 from tests.support.clock import FakeClock
 
 AWKWARD = {

@@ -10,7 +10,7 @@ import yaml
 
 from meterd.config.yamlfile import parse_yaml
 from meterd.trail.events import Context, Kind, Point
-from meterd.trail.opening import open_trail
+from meterd.trail.factory import open_trail
 from meterd.trail.settings import read_trail_settings
 from tests.support.clock import MARCH_5, FakeClock
 from tests.support.programs import Programs, wait_until

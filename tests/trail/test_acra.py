@@ -1,6 +1,6 @@
 import pytest
 
-from meterd.trail.verifying import verify_acra
+from meterd.trail.verify.run import verify_acra
 from tests.support.trail import acra_lines, write_lines
 
 KEY = bytes(range(32))

@@ -5,7 +5,7 @@ import hashlib
 import pytest
 
 from meterd.trail.events import Kind, Point
-from meterd.trail.findings import Place
+from meterd.trail.verify.findings import Place
 from tests.support.lines import INSTANCE, line, texts
 from tests.support.trail import Host, kill, write_lines
 

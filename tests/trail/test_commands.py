@@ -9,7 +9,7 @@ from meterd.errors import ConfigError
 from meterd.sidecar.changes import changed_settings
 from meterd.sidecar.signing import rotate_key
 from meterd.sidecar.site import Site
-from meterd.trail.keys import read_key
+from meterd.trail.sealing.keys import read_key
 from tests.support.parties import Licensee, Vendor
 from tests.support.trail import Host, acra_lines, msgids, write_lines
 

@@ -9,9 +9,9 @@ import random
 import pytest
 
 from meterd.base.atomic_io import Disk
-from meterd.trail.later import Later
-from meterd.trail.links import find_anchors
-from meterd.trail.state import StateFile
+from meterd.trail.api import Timer
+from meterd.trail.sealing.links import find_anchors
+from meterd.trail.sealing.state import StateFile
 from tests.support.disk import Died
 from tests.support.trail import Host, kill, msgids, note, values
 
@@ -88,7 +88,7 @@ def failing(monkeypatch):
         return host, current[0]
 
     monkeypatch.setattr(StateFile, "write", watched)
-    monkeypatch.setattr(Later, "after", lambda *_: None)
+    monkeypatch.setattr(Timer, "after", lambda *_: None)
     monkeypatch.setattr(os, "fsync", lambda _: None)
     return make
 
@@ -146,7 +146,7 @@ def test_a_disk_that_is_full_for_a_while_costs_no_record(tmp_path, failing):
 
 
 def test_what_does_not_fit_in_memory_is_counted_on_the_trail(tmp_path, failing, monkeypatch):
-    monkeypatch.setattr("meterd.trail.sealed._MOST_WAITING", 2)
+    monkeypatch.setattr("meterd.trail.sealing.sink._MOST_WAITING", 2)
     host, disk = failing(tmp_path / "host", 0, "full")
     trail = host.open(disk=disk)
     note(trail, *"abcde")

@@ -6,9 +6,9 @@ import pytest
 
 from meterd.config.yamlfile import parse_yaml, read_yaml
 from meterd.errors import ConfigError
-from meterd.trail import forwarding
 from meterd.trail.events import Kind, Point
-from meterd.trail.opening import open_trail
+from meterd.trail.factory import open_trail
+from meterd.trail.outputs import queue as forwarding
 from meterd.trail.settings import TrailSettings, read_trail_settings
 from tests.support.programs import free_port, wait_until
 from tests.support.trail import note

@@ -7,21 +7,21 @@ from hypothesis import strategies as st
 from syslog_rfc5424_parser import SyslogMessage
 
 from meterd.errors import UploadError
+from meterd.trail.api import Sink, Trail
 from meterd.trail.events import Context, Event, Kind, Point
-from meterd.trail.record import Heading, format_record
-from meterd.trail.recorder import Sink, Trail
-from meterd.trail.seal import Chain
+from meterd.trail.rfc5424 import SyslogHeader, format_record
+from meterd.trail.sealing.chain import Chain
 from tests.support.clock import MARCH_5
 from tests.support.trail import AWKWARD
 
-LONGEST = Heading("a" * 48, "p" * 128, 23, 7, "s" * 26 + "@32473")
+LONGEST = SyslogHeader("a" * 48, "p" * 128, 23, 7, "s" * 26 + "@32473")
 PIECES = [*AWKWARD, "chain=", "end", "new", " integrity=", "\udc80", "\x85", "é" * 900, "]" * 3000]
 TEXTS = st.lists(st.sampled_from(PIECES) | st.text(max_size=5), max_size=5).map("".join)
 
 
 def record(kind=Kind.LOGIN, context=None, heading=None, **parameters):
     event = Event(MARCH_5 + 0.25, kind, Point.INPUT, context or Context("r1"), parameters)
-    return format_record(event, heading or Heading())
+    return format_record(event, heading or SyslogHeader())
 
 
 def test_a_record_has_the_promised_form(monkeypatch):
@@ -32,7 +32,7 @@ def test_a_record_has_the_promised_form(monkeypatch):
         written = record(
             Kind.CONTRACT_CREATE,
             Context("r1", "192.0.2.7", "/contracts", "s1", "example.com", "ACME", "7", "ann"),
-            Heading(process_id="42"),
+            SyslogHeader(process_id="42"),
             limit="500",
         )
     time.tzset()
@@ -55,7 +55,7 @@ def test_an_independent_parser_takes_every_kind_at_the_longest_heading(kind, mon
 
 def test_that_parser_does_check_limits():
     with pytest.raises(Exception, match="parse"):
-        SyslogMessage.parse(record(heading=Heading(app_name="a" * 49)).decode())
+        SyslogMessage.parse(record(heading=SyslogHeader(app_name="a" * 49)).decode())
 
 
 @settings(max_examples=30)

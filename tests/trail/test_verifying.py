@@ -8,9 +8,9 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from meterd.trail.links import find_anchors
-from meterd.trail.state import locked_state
-from meterd.trail.verifying import verify
+from meterd.trail.sealing.links import find_anchors
+from meterd.trail.sealing.state import locked_state
+from meterd.trail.verify.run import verify
 from tests.support.trail import AWKWARD, Host, acra_lines, kill, note, write_lines
 
 # Five lines each. The second chain's writer was killed, and the fourth is under another key.

@@ -6,8 +6,8 @@ from datetime import timedelta
 import pytest
 
 from meterd.trail.events import Context, Kind, Point
-from meterd.trail.state import State, locked_state
-from meterd.trail.verifying import verify
+from meterd.trail.sealing.state import State, locked_state
+from meterd.trail.verify.run import verify
 from tests.support.programs import wait_until
 from tests.support.trail import Host, kill, msgids, note, values
 

@@ -10,9 +10,9 @@ from meterd.receiver.ledger.chain import append
 from meterd.receiver.ledger.entry import OWN_CHAIN
 from meterd.receiver.ledger.own import ENTERED, draft_of
 from meterd.receiver.service import Service
+from meterd.trail.api import Sink
 from meterd.trail.events import Event, Kind, Point
-from meterd.trail.losses import Losses
-from meterd.trail.recorder import Sink
+from meterd.trail.outputs.queue import Losses
 
 log = logging.getLogger(__name__)
 

@@ -21,7 +21,7 @@ from meterd.receiver.ledger.search import Search, find
 from meterd.receiver.server import build_app
 from meterd.receiver.service import Service
 from meterd.receiver.store.database import Database
-from meterd.trail.recorder import Trail
+from meterd.trail.api import Trail
 from tests.support.clock import FakeClock
 from tests.support.wire import small_identity
 

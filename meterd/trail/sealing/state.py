@@ -17,7 +17,7 @@ from pathlib import Path
 
 from meterd.base.atomic_io import PRIVATE, Disk, make_folder, open_owned
 from meterd.errors import StorageError
-from meterd.trail.seal import KEY_BYTES, Chain
+from meterd.trail.sealing.chain import KEY_BYTES, Chain
 
 _VERSION = 1
 _SECTOR = 512
@@ -131,7 +131,7 @@ def _try_lock(descriptor: int, kind: int) -> bool:
     return True
 
 
-class Presence:
+class WriterLock:
     """A lock that every writer shares for as long as it lives. Use it with the state locked."""
 
     def __init__(self, state_path: Path) -> None:

@@ -1,20 +1,55 @@
 """Outputs that may be slow or dead. A thread feeds each from a queue, so no caller ever waits."""
 
+import logging
 import os
 import threading
 from collections import deque
 
-from meterd.base.clock import Clock
-from meterd.trail.events import Event
-from meterd.trail.losses import Losses
-from meterd.trail.record import Heading, format_record
-from meterd.trail.recorder import Sink
+from meterd.base.clock import Clock, iso
+from meterd.trail.api import Sink
+from meterd.trail.events import Event, Kind, own_event
+from meterd.trail.rfc5424 import SyslogHeader, format_record
+
+# What an output has had to leave out, and why.
+
+log = logging.getLogger("meterd.trail")
+
+
+class Losses:
+    """One thread at a time."""
+
+    def __init__(self) -> None:
+        self.total = 0
+        self.problem: str | None = None
+        self._untold = 0
+        self._since = 0.0
+
+    def drop(self, time: float) -> None:
+        if not self._untold:
+            self._since = time
+        self._untold += 1
+        self.total += 1
+
+    def fail(self, problem: str) -> None:
+        if problem != self.problem:
+            self.problem = problem
+            log.warning("%s", problem)
+
+    def gap(self, now: float) -> Event | None:
+        """The record that owns up to the losses. Call `told` once it is written."""
+        if not self._untold:
+            return None
+        return own_event(now, Kind.TRAIL_GAP, count=self._untold, since=iso(self._since))
+
+    def told(self, gap: Event) -> None:
+        self._untold -= int(gap.parameters["count"])
+
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 30.0
 _PARTING_SECONDS = 3
 
 
-class Outlet:
+class Output:
     """Used by one thread, which it may hold up."""
 
     name: str
@@ -35,7 +70,7 @@ class Outlet:
         pass
 
 
-class Console(Outlet):
+class Console(Output):
     """Standard error, as standard output is for a command's results."""
 
     name = "the console"
@@ -49,7 +84,7 @@ class Console(Outlet):
 class Forwarder(Sink):
     """When the queue is full, the newest records are dropped."""
 
-    def __init__(self, outlet: Outlet, heading: Heading, clock: Clock, capacity: int) -> None:
+    def __init__(self, outlet: Output, heading: SyslogHeader, clock: Clock, capacity: int) -> None:
         self._outlet = outlet
         self._heading = heading
         self._clock = clock

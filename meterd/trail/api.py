@@ -2,13 +2,38 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from meterd.base.clock import Clock
 from meterd.errors import MeterdError
 from meterd.trail.events import Context, Event, Kind, Point, as_text
-from meterd.trail.flood import DEFAULT_LIMIT, FloodGate
-from meterd.trail.later import Later
+from meterd.trail.ratelimit import DEFAULT_LIMIT, RateLimiter
+
+# Work put off for a moment, on a thread that exists only until then.
+
+
+class Timer:
+    def __init__(self, work: Callable[[], None]) -> None:
+        self._work = work
+        self._timer: threading.Timer | None = None
+
+    def after(self, seconds: float) -> None:
+        """Does nothing if the work is already waiting."""
+        if self._timer is None:
+            timer = threading.Timer(seconds, self._run)
+            timer.daemon, self._timer = True, timer
+            with contextlib.suppress(RuntimeError):  # No thread is to be had.
+                return timer.start()
+            self._timer = None
+
+    def cancel(self) -> None:
+        timer, self._timer = self._timer, None
+        if timer:
+            timer.cancel()
+
+    def _run(self) -> None:
+        self._timer = None
+        self._work()
 
 
 class Sink:
@@ -48,9 +73,9 @@ class Trail:
     ) -> None:
         self.sinks = list(sinks)
         self._clock = clock or Clock()
-        self._gate = FloodGate(flood_limit, self._clock)
+        self._gate = RateLimiter(flood_limit, self._clock)
         self._gate_lock = threading.Lock()
-        self._summary = Later(self._summarise)
+        self._summary = Timer(self._summarise)
 
     @contextlib.contextmanager
     def action(

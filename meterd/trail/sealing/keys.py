@@ -9,12 +9,11 @@ from meterd.base.atomic_io import PRIVATE, Disk, storage_errors
 from meterd.base.clock import Clock
 from meterd.base.text import marked_encoding, read_small_file
 from meterd.errors import ConfigError
-from meterd.trail import seal
-from meterd.trail.files import TrailFile
-from meterd.trail.sealed import PATIENCE
+from meterd.trail.sealing import chain as seal
+from meterd.trail.sealing.files import TrailFile
+from meterd.trail.sealing.sink import PATIENCE, Writer
+from meterd.trail.sealing.state import NoKeyError, State, StateFile, WriterLock, locked_state
 from meterd.trail.settings import TrailSettings
-from meterd.trail.state import NoKeyError, Presence, State, StateFile, locked_state
-from meterd.trail.writer import Writer
 
 
 def refuse_to_overwrite(key_file: Path) -> None:
@@ -44,7 +43,7 @@ def _change_key(stored: StateFile, settings: TrailSettings, key: bytes, clock: C
     file = settings.file and TrailFile(settings.file, Disk())
     if file:
         with contextlib.suppress(NoKeyError), contextlib.ExitStack() as stack:
-            writer, presence = Writer(stored, file, settings, clock), Presence(settings.state)
+            writer, presence = Writer(stored, file, settings, clock), WriterLock(settings.state)
             stack.callback(presence.leave)
             writer.join(presence)
             return writer.change_key(key)

@@ -3,14 +3,12 @@
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
-from meterd.trail.acra import AcraRules
-from meterd.trail.anchors import AnchorCheck
-from meterd.trail.findings import Findings, Place
-from meterd.trail.links import Anchor
-from meterd.trail.seal import key_id
-from meterd.trail.slots import SlotCheck
-from meterd.trail.succession import OwnRules, Witness
-from meterd.trail.walk import Walk
+from meterd.trail.sealing.chain import key_id
+from meterd.trail.sealing.links import Anchor
+from meterd.trail.verify.crosschecks import AnchorCheck, SlotCheck
+from meterd.trail.verify.findings import Findings, Place
+from meterd.trail.verify.rules import AcraRules, OwnRules, Witness
+from meterd.trail.verify.walk import Walk
 
 
 def verify(

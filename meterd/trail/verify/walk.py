@@ -4,20 +4,69 @@ Within a chain, our seal and Acra's are the same. `Rules` holds what differs: wh
 chain, and what may come after what. After a fault, the walk picks up again at the next chain.
 """
 
-from collections.abc import Sequence
+import contextlib
+import gzip
+import io
+import zlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from meterd.base.text import printable
+from meterd.base.text import marked_encoding, printable
 from meterd.errors import FormatError
-from meterd.trail import seal
-from meterd.trail.findings import Findings, Place
-from meterd.trail.reading import read_batches, tidy
-from meterd.trail.seal import Chain
+from meterd.trail.sealing import chain as seal
+from meterd.trail.sealing.chain import Chain
+from meterd.trail.verify.findings import Findings, Place
+
+# Reads a sealed file's lines, also after it was compressed or saved anew on its way.
+
+LONGEST_LINE = 16 << 20
+"""Ours are far shorter, but Acra sets no bound."""
+
+_CHUNK = 1 << 18
+_GZIP = b"\x1f\x8b"
+_ARCHIVES = (b"PK\x03\x04", b"\xfd7zXZ\x00", b"\x28\xb5\x2f\xfd", b"BZh")
+
+
+def read_batches(path: Path) -> Iterator[list[bytes]]:
+    """Every line, without its ending. Raises FormatError with the rest of a sentence."""
+    try:
+        with contextlib.ExitStack() as stack:
+            file = stack.enter_context(path.open("rb"))
+            if file.peek(2).startswith(_GZIP):
+                file = stack.enter_context(io.BufferedReader(gzip.GzipFile(fileobj=file)))
+            yield from _batches(file)
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise FormatError("the gzip file is damaged or cut short") from None
+    except OSError as error:
+        raise FormatError(f"cannot read the file: {error.strerror or error}") from None
+
+
+def tidy(line: bytes) -> bytes:
+    """Without what an editor may put around a line: a byte-order mark, blanks, and Ctrl-Z."""
+    return line.removeprefix(b"\xef\xbb\xbf").strip(b" \t\x1a")
+
+
+def _batches(file: io.BufferedReader) -> Iterator[list[bytes]]:
+    head = file.peek(6)
+    if head.startswith(_ARCHIVES):
+        raise FormatError("the file is an archive; unpack it, as only gzip is read directly")
+    encoding = marked_encoding(head) or "utf-8"
+    # Latin-1 leaves every byte as it is, and we still get all kinds of line ending.
+    source, target = ("latin-1", "latin-1") if encoding == "utf-8" else (encoding, "utf-8")
+    rest = b""
+    with io.TextIOWrapper(file, source, "replace") as text:
+        while chunk := text.read(_CHUNK):
+            *lines, rest = (rest + chunk.encode(target)).split(b"\n")
+            yield lines
+            if len(rest) > LONGEST_LINE:
+                raise FormatError("the line is longer than 16 MiB; is it the right file?")
+    if rest:
+        yield [rest]
 
 
 @dataclass
-class Progress:
+class ProgressCallback:
     """A chain as far as it is verified. `place` and `line` are those of its latest record."""
 
     chain: Chain
@@ -26,7 +75,7 @@ class Progress:
 
 
 class Rules:
-    def begin(self, line: bytes, place: Place, before: Progress | None) -> Chain:
+    def begin(self, line: bytes, place: Place, before: ProgressCallback | None) -> Chain:
         """The chain that the line begins. Raises FormatError with the rest of a sentence.
 
         `before` is None for the first chain, and after a fault.
@@ -44,7 +93,7 @@ class Walk:
     def __init__(self, rules: Rules, findings: Findings) -> None:
         self._rules = rules
         self._findings = findings
-        self._progress: Progress | None = None
+        self._progress: ProgressCallback | None = None
         self._lost = False
 
     def through(self, paths: Sequence[Path], *, live: bool) -> None:
@@ -101,7 +150,7 @@ class Walk:
         elif not self._lost:
             self._lose(place, self._why_not(line, before))
 
-    def _why_not(self, line: bytes, before: Progress | None) -> str:
+    def _why_not(self, line: bytes, before: ProgressCallback | None) -> str:
         if not seal.tag_of(line):
             return "has no whole tag: it was stripped or cut short, or the line was inserted"
         if not before or self._rules.is_end(before.line):
@@ -111,7 +160,7 @@ class Walk:
     def _took(self, chain: Chain, lines: list[bytes], place: Place) -> None:
         self._findings.records += len(lines)
         last = Place(place.file, place.line + len(lines) - 1)
-        self._progress, self._lost = Progress(chain, last, lines[-1]), False
+        self._progress, self._lost = ProgressCallback(chain, last, lines[-1]), False
         self._rules.took(lines, place, chain)
 
     def _lose(self, place: Place, why: str) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from meterd.errors import FormatError
 from meterd.trail.events import Kind
-from meterd.trail.record import read_record
+from meterd.trail.rfc5424 import read_record
 
 VERSION = "1"
 

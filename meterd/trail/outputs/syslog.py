@@ -4,13 +4,13 @@ import contextlib
 import socket
 
 from meterd.errors import ConfigError
-from meterd.trail.forwarding import Outlet
+from meterd.trail.outputs.queue import Output
 from meterd.trail.settings import Framing, SyslogSettings
 
 _TIMEOUT = 10
 
 
-class SyslogServer(Outlet):
+class SyslogServer(Output):
     def __init__(self, settings: SyslogSettings) -> None:
         self._settings = settings
         self._socket: socket.socket | None = None
@@ -109,5 +109,5 @@ class StreamServer(SyslogServer):
             connection.settimeout(_TIMEOUT)
 
 
-def syslog_server(settings: SyslogSettings) -> Outlet:
+def syslog_server(settings: SyslogSettings) -> Output:
     return StreamServer(settings) if settings.framing else DatagramServer(settings)

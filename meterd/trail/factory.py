@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from meterd.base.clock import Clock
-from meterd.trail.forwarding import Console, Forwarder
-from meterd.trail.keys import install_new_key
-from meterd.trail.recorder import Sink, Trail
-from meterd.trail.sealed import SealedFile
+from meterd.trail.api import Sink, Trail
+from meterd.trail.outputs.queue import Console, Forwarder
+from meterd.trail.outputs.syslog import syslog_server
+from meterd.trail.sealing.keys import install_new_key
+from meterd.trail.sealing.sink import SealedFile
 from meterd.trail.settings import TrailSettings
-from meterd.trail.syslog import syslog_server
 
 _CONSOLE_QUEUE = 10_000
 

@@ -14,7 +14,7 @@ from datetime import UTC, datetime
 from itertools import accumulate
 
 from meterd.trail.events import Event, Kind
-from meterd.trail.seal import END, END_TEXT, MOST_ADDED
+from meterd.trail.sealing.chain import END, END_TEXT, MOST_ADDED
 
 MAX_RECORD_BYTES = 2048
 
@@ -27,7 +27,7 @@ _RECORD = re.compile(rb"<[0-9]{1,3}>1 ([!-~]+) [!-~]+ [!-~]+ [!-~]+ ([A-Z_]+) \[
 
 
 @dataclass(frozen=True)
-class Heading:
+class SyslogHeader:
     """What all of a program's records say about their origin."""
 
     app_name: str = "meterd"
@@ -37,7 +37,7 @@ class Heading:
     sd_id: str = "meterd@32473"
 
 
-def format_record(event: Event, heading: Heading) -> bytes:
+def format_record(event: Event, heading: SyslogHeader) -> bytes:
     """With no line ending, and with room left for the seal."""
     time = datetime.fromtimestamp(event.time, UTC).astimezone().isoformat(timespec="microseconds")
     host = re.sub("[^!-~]", "_", socket.gethostname())[:255] or "-"
@@ -103,7 +103,7 @@ def _escape(found: re.Match[str]) -> str:
 
 
 @dataclass(frozen=True)
-class Reading:
+class ParsedRecord:
     """As much of a record as verifying needs. Values stay escaped."""
 
     time: str
@@ -118,11 +118,11 @@ class Reading:
             return 0
 
 
-def read_record(line: bytes) -> Reading | None:
+def read_record(line: bytes) -> ParsedRecord | None:
     if not (found := _RECORD.match(line)):
         return None
     parameters = {
         name.decode(): value.decode(errors="replace")
         for name, value in _PARAMETER.findall(line, found.end())
     }
-    return Reading(found[1].decode(), found[2].decode(), parameters)
+    return ParsedRecord(found[1].decode(), found[2].decode(), parameters)

@@ -34,7 +34,7 @@ class _Tally:
     addresses: Counter[str] = field(default_factory=Counter)
 
 
-class FloodGate:
+class RateLimiter:
     """One thread at a time."""
 
     def __init__(self, limit: int, clock: Clock) -> None:

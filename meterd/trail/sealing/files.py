@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from meterd.base.atomic_io import GROUP_READABLE, Disk, make_folder, open_owned
-from meterd.trail.record import MAX_RECORD_BYTES
-from meterd.trail.seal import tag_of
+from meterd.trail.rfc5424 import MAX_RECORD_BYTES
+from meterd.trail.sealing.chain import tag_of
 
 # A power cut may leave zeros in place of all that was not yet on the disk.
 _LONGEST_TAIL = 1 << 20

@@ -1,15 +1,16 @@
 """The rules of our own trail: each chain has its own key, and names the chain before it."""
 
+import re
 from collections.abc import Sequence
 from hmac import compare_digest
 from typing import Protocol
 
 from meterd.errors import FormatError
-from meterd.trail import seal
-from meterd.trail.findings import Findings, Place
-from meterd.trail.links import Link, read_link
-from meterd.trail.seal import Chain
-from meterd.trail.walk import Progress, Rules
+from meterd.trail.sealing import chain as seal
+from meterd.trail.sealing.chain import Chain
+from meterd.trail.sealing.links import Link, read_link
+from meterd.trail.verify.findings import Findings, Place
+from meterd.trail.verify.walk import ProgressCallback, Rules
 
 _STRIDE = 1000
 
@@ -65,7 +66,7 @@ class OwnRules(Rules):
         for witness in self._witnesses:
             witness.see(lines, place, self._link, chain.records - len(lines) + 1)
 
-    def begin(self, line: bytes, place: Place, before: Progress | None) -> Chain:
+    def begin(self, line: bytes, place: Place, before: ProgressCallback | None) -> Chain:
         link = read_link(line)
         if link.key_id not in self._seeds:
             raise FormatError(
@@ -105,7 +106,7 @@ class OwnRules(Rules):
                 "or use --pruned if retention removed them",
             )
 
-    def _check_step(self, before: Progress, old: Link, new: Link, place: Place) -> None:
+    def _check_step(self, before: ProgressCallback, old: Link, new: Link, place: Place) -> None:
         fault = self._findings.fault
         expected = old.number + 1 if new.key_id == old.key_id else 1
         ended = seal.is_end(before.line)
@@ -122,7 +123,7 @@ class OwnRules(Rules):
         elif not ended:
             self._check_interruption(before, old, new)
 
-    def _check_interruption(self, before: Progress, old: Link, new: Link) -> None:
+    def _check_interruption(self, before: ProgressCallback, old: Link, new: Link) -> None:
         claim, records = new.interruption, before.chain.records
         if not (
             claim
@@ -144,3 +145,42 @@ class OwnRules(Rules):
 
 def _chains(first: int, last: int) -> str:
     return f"chain {first} is" if first == last else f"chains {first} to {last} are"
+
+
+# The rules of Acra's own logs, in which every chain has the same key and none names another.
+
+_QUOTED = re.compile(rb'"(?>(?:[^"\\]+|\\.)*)"')
+
+
+class AcraRules(Rules):
+    def __init__(self, keys: Sequence[bytes], findings: Findings) -> None:
+        self._seeds = [seal.seed_of(key) for key in keys]
+        self._findings = findings
+        self._ends: dict[str, Place] = {}
+
+    def begin(self, line: bytes, place: Place, before: ProgressCallback | None) -> Chain:
+        if before and not self.is_end(before.line):
+            self._findings.interrupted += 1
+            self._findings.fault(
+                before.place,
+                "the chain is interrupted here; in Acra's logs, a crash and a cut look the same",
+            )
+        for chain in map(Chain, self._seeds):
+            if chain.begin(line):
+                return chain
+        raise FormatError("does not match its tag: it was changed, or the key is the wrong one")
+
+    def is_end(self, line: bytes) -> bool:
+        """A user's text is in quotes if it holds a space, so it cannot pass for the marker."""
+        entry = seal.entry_of(line)
+        return seal.END_TEXT.encode() in entry and b"chain=end" in re.split(
+            rb"[ |]", _QUOTED.sub(b'""', entry)
+        )
+
+    def took(self, lines: Sequence[bytes], place: Place, chain: Chain) -> None:
+        if self.is_end(lines[-1]):
+            end = Place(place.file, place.line + len(lines) - 1)
+            if chain.tag in self._ends:
+                earlier = self._ends[chain.tag]
+                self._findings.fault(end, f"this chain repeats the one that ends at {earlier}")
+            self._ends[chain.tag] = end

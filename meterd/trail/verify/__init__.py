@@ -1,0 +1,1 @@
+"""Verifying a sealed trail, or one of Acra's logs."""
