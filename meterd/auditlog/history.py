@@ -40,17 +40,17 @@ class History:
         self._folder = folder
 
     @contextlib.contextmanager
-    def steady(self) -> Iterator[None]:
+    def locked(self) -> Iterator[None]:
         """While this is held, no line is on its way from one file to the other."""
         folder = self._folder
         with storage_errors(f"update {folder.history}"), folder.lock("history"):
             if journal := folder.read_state("move", lambda fields: _Journal(**fields)):
                 folder.disk.sync(folder.state)  # Its writer may have died before doing so.
-                self._carry_out(journal)
+                self._apply_journal(journal)
             yield
 
     def recover(self) -> None:
-        with self.steady():
+        with self.locked():
             pass
 
     def move(self, lines: Sequence[str], receipt: str) -> None:
@@ -64,7 +64,7 @@ class History:
         self._change([], drop=[], receipts=[receipt])
 
     def holdings(self) -> Holdings:
-        with self.steady():
+        with self.locked():
             return history_holdings(self._folder)
 
     def lines(self, wanted: Holdings) -> Iterator[str]:
@@ -88,7 +88,7 @@ class History:
         def expired(line: Line) -> bool:
             return line.stamp < before and holds(confirmed, line)
 
-        with self.steady():
+        with self.locked():
             gone = holdings_of(filter(expired, well_formed(folder.lines(folder.history))))
             if gone:
                 streams = dump_holdings(merged(self.pruned(), gone))
@@ -101,7 +101,7 @@ class History:
 
     def _change(self, add: Sequence[str], *, drop: Sequence[str], receipts: list[str]) -> None:
         folder = self._folder
-        with self.steady():
+        with self.locked():
             folder.make_appendable(folder.history)
             folder.make_appendable(folder.receipts)
             journal = _Journal(
@@ -112,7 +112,7 @@ class History:
                 receipts=receipts,
             )
             folder.write_state("move", asdict(journal))
-            self._carry_out(journal)
+            self._apply_journal(journal)
 
     def _not_in_history(self, lines: Sequence[str]) -> list[str]:
         """The file itself is searched only for lines that the index cannot rule out."""
@@ -123,7 +123,7 @@ class History:
             doubtful.difference_update(self._folder.lines(self._folder.history))
         return [line for line in dict.fromkeys(lines) if line in certain or line in doubtful]
 
-    def _carry_out(self, journal: _Journal) -> None:
+    def _apply_journal(self, journal: _Journal) -> None:
         folder = self._folder
         self._append_once(folder.receipts, journal.receipts_size, journal.receipts)
         self._append_once(folder.history, journal.history_size, journal.add)

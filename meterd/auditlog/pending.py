@@ -36,7 +36,7 @@ class Pending:
         folder = self._folder
         repeating, self._may_be_written = self._may_be_written, True
         with storage_errors(f"write to {folder.path}"), folder.lock("pending"):
-            self._mend()
+            self._repair_torn_write()
             folder.write_state("checkpoint", {"lines": lines, "metering": checkpoint})
             if lines:
                 folder.disk.append(
@@ -48,7 +48,7 @@ class Pending:
         """The first lines of the file: one at least, unless it has none."""
         folder, batch, size = self._folder, list[str](), 0
         with storage_errors(f"read {folder.pending}"), folder.lock("pending"):
-            self._mend()
+            self._repair_torn_write()
             for line in folder.lines(folder.pending):
                 size += len(line) + 1
                 if batch and (size > max_bytes or len(batch) >= max_lines):
@@ -64,14 +64,14 @@ class Pending:
         """Only for lines that are safe in the history file. Raises OSError."""
         folder, gone = self._folder, set(lines)
         with folder.lock("pending"):
-            self._mend()
+            self._repair_torn_write()
             kept = (line for line in folder.lines(folder.pending) if line not in gone)
             folder.rewrite(folder.pending, kept)
 
     def _checkpoint_lines(self) -> list[str]:
         return self._folder.read_state("checkpoint", lambda f: list(map(str, f["lines"]))) or []
 
-    def _mend(self) -> None:
+    def _repair_torn_write(self) -> None:
         """Writes a torn line of our own again, from the checkpoint. Other text is kept."""
         folder = self._folder
         if tail := folder.unfinished_tail(folder.pending):

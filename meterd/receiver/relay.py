@@ -15,9 +15,9 @@ from meterd.receiver.settings import Upstream
 from meterd.receiver.store import contracts, lines
 from meterd.trail.events import Context, Kind
 from meterd.upload.client import Client, Delivery, Destination
-from meterd.upload.reconcile import Reconciled, portions, reconcile
 from meterd.upload.routes.router import Router
-from meterd.upload.schedule import Backoff
+from meterd.upload.state import Backoff
+from meterd.upload.sync import SyncResult, portions, reconcile
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class Relay:
                 wait = every.total_seconds()
             await clock.sleep(wait)
 
-    async def replicate(self) -> dict[str, Reconciled]:
+    async def replicate(self) -> dict[str, SyncResult]:
         """One contract's failure does not hold up the others: it is raised at the end."""
         results, failures = {}, []
         for contract in await asyncio.to_thread(self._contracts):
@@ -60,7 +60,7 @@ class Relay:
         with self._service.database.reading() as connection:
             return [contract.id for contract in contracts.list_contracts(connection)]
 
-    async def _replicate(self, contract: str) -> Reconciled:
+    async def _replicate(self, contract: str) -> SyncResult:
         service = self._service
         client = Client(
             self._destination,

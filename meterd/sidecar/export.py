@@ -16,7 +16,7 @@ def write_export(site: Site, out: Path) -> int:
     folder, count = site.folder, 0
     if out.exists() and not zipfile.is_zipfile(out):
         raise ConfigError(f"{out} exists and is not a zip; choose another name")
-    with History(folder).steady(), storage_errors(f"write {out}"):
+    with History(folder).locked(), storage_errors(f"write {out}"):
         descriptor = open_owned(out, os.O_WRONLY | os.O_TRUNC, GROUP_READABLE)
         with (
             os.fdopen(descriptor, "wb") as file,

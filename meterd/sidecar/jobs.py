@@ -19,9 +19,8 @@ from meterd.base.clock import format_duration
 from meterd.errors import MeterdError, StorageError, UploadError
 from meterd.sidecar.site import Site
 from meterd.trail.api import Trail
-from meterd.upload.courier import Courier
-from meterd.upload.progress import read_progress, update_progress
-from meterd.upload.schedule import Backoff, is_due
+from meterd.upload.state import Backoff, is_due, read_upload_state, update_upload_state
+from meterd.upload.subprocess_transport import SubprocessTransport
 from meterd.upload.transport import Transport
 from meterd.upload.uploader import Uploader
 
@@ -55,11 +54,11 @@ class Jobs:
         folder = self._site.folder
         try:
             History(folder).recover()
-            if read_progress(folder).period_start is None:
+            if read_upload_state(folder).period_start is None:
                 # Lines from before the state was lost have waited already.
                 oldest = next(well_formed(folder.lines(folder.pending)), None)
                 start = min(self._started, oldest.stamp if oldest else self._started)
-                update_progress(folder, first_start=start)
+                update_upload_state(folder, first_start=start)
         except (StorageError, OSError) as error:
             log.warning("%s", error)
 
@@ -102,7 +101,7 @@ class Jobs:
         if not site.uploads_by_itself:
             return
         every = site.settings.upload.every
-        async with contextlib.aclosing(Courier(site.settings.routes)) as courier:
+        async with contextlib.aclosing(SubprocessTransport(site.settings.routes)) as courier:
             uploader = site.uploader(self._trail, self._transport or courier)
             if site.is_online and is_due(self._validated, _DAY, self._clock.now()):
                 validate = partial(self._validate, site, uploader)
@@ -142,7 +141,7 @@ class Jobs:
         log.info("licence validated: %s", site.standing().summary)
 
     async def _upload_if_due(self, site: Site, uploader: Uploader) -> None:
-        since = read_progress(site.folder).period_start or self._started
+        since = read_upload_state(site.folder).period_start or self._started
         if self._upload_owed or is_due(since, site.settings.upload.every, self._clock.now()):
             uploaded = await uploader.upload()
             self._upload_owed, self._sync_owed = False, True

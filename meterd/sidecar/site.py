@@ -17,8 +17,8 @@ from meterd.sidecar.settings import EDITION_FILE, SETTINGS_FILE, Settings, read_
 from meterd.sidecar.signing import SiteKeys, read_keys
 from meterd.trail.api import Trail
 from meterd.upload.client import Client, Destination
-from meterd.upload.progress import read_progress
 from meterd.upload.routes.router import Router
+from meterd.upload.state import read_upload_state
 from meterd.upload.transport import Transport
 from meterd.upload.uploader import Uploader
 
@@ -76,7 +76,7 @@ class Site:
         return Router(self.settings.routes)
 
     def standing(self) -> Standing:
-        online = read_progress(self.folder).online_licence if self.is_online else None
+        online = read_upload_state(self.folder).online_licence if self.is_online else None
         return find_standing(self.settings.edition, self.receiver_keys, online, self.clock.now())
 
     def faults(self) -> list[str]:

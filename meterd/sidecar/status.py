@@ -8,7 +8,7 @@ from meterd.base.clock import iso
 from meterd.sidecar.licensing import Standing
 from meterd.sidecar.live import Live
 from meterd.sidecar.site import Site
-from meterd.upload.progress import Progress, read_progress
+from meterd.upload.state import UploadState, read_upload_state
 from meterd.upload.uploader import MAX_SKEW, describe_skew
 
 _GRACE_SECONDS = 3600
@@ -20,7 +20,7 @@ class Status:
 
     live: Live | None
     pending: int
-    progress: Progress
+    progress: UploadState
     next_upload: float | None
     standing: Standing
     problems: tuple[str, ...]
@@ -32,7 +32,7 @@ class Status:
 
 
 def read_status(site: Site, live: Live | None) -> Status:
-    progress, standing, now = read_progress(site.folder), site.standing(), site.clock.now()
+    progress, standing, now = read_upload_state(site.folder), site.standing(), site.clock.now()
     due = None
     if site.uploads_by_itself and progress.period_start:
         due = progress.period_start + site.settings.upload.every.total_seconds()
@@ -57,7 +57,7 @@ def _daemon_problems(live: Live | None) -> Iterator[str]:
     yield from live.trail_problems
 
 
-def _upload_problems(progress: Progress, due: float | None, now: float) -> Iterator[str]:
+def _upload_problems(progress: UploadState, due: float | None, now: float) -> Iterator[str]:
     failures = {
         "licence validation": progress.validation_error,
         "upload": progress.upload_error,

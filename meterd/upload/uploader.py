@@ -22,8 +22,8 @@ from meterd.formats.messages import Holdings, Origin, holdings_of, merged
 from meterd.trail.api import Trail
 from meterd.trail.events import Kind, local_user
 from meterd.upload.client import Client, Delivery
-from meterd.upload.progress import read_progress, update_progress
-from meterd.upload.reconcile import Reconciled, reconcile
+from meterd.upload.state import read_upload_state, update_upload_state
+from meterd.upload.sync import SyncResult, reconcile
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ _REJECTIONS_LOGGED = 10
 
 
 @dataclass(frozen=True)
-class Uploaded:
+class UploadResult:
     """`lines` includes those that the receiver `rejected` as damaged."""
 
     lines: int
@@ -71,7 +71,7 @@ class Uploader:
         self._trail = trail
         self._retention = retention
 
-    async def upload(self) -> Uploaded:
+    async def upload(self) -> UploadResult:
         """Sends what is pending, and moves each batch to the history file on its receipt."""
         async with self._turn(Kind.UPLOAD, "upload_error") as outputs:
             await asyncio.to_thread(self._history.recover)
@@ -89,9 +89,9 @@ class Uploader:
             changes = {"skew": self._client.skew, "rejected_last_time": len(rejections)}
             await self._update(last_upload=self._clock.now(), **(changes if sent else {}))
             outputs.update(lines=sent, rejected=len(rejections))
-        return Uploaded(sent, len(rejections))
+        return UploadResult(sent, len(rejections))
 
-    async def sync(self) -> Reconciled:
+    async def sync(self) -> SyncResult:
         """Gives the receiver what it lacks of the history, takes what we lack, then prunes."""
         async with self._turn(Kind.SYNC, "sync_error") as outputs:
             origin = Origin(tuple(key.fingerprint for key in self._keys), self._mac)
@@ -134,7 +134,7 @@ class Uploader:
         raise UploadError(f"another upload from {self._folder.path} is still going; try later")
 
     async def _update(self, **changes: object) -> None:
-        await asyncio.to_thread(update_progress, self._folder, **changes)
+        await asyncio.to_thread(update_upload_state, self._folder, **changes)
 
     def _next_batch(self) -> list[str]:
         return self._pending.oldest(max_lines=_BATCH_LINES, max_bytes=_BATCH_BYTES)
@@ -142,8 +142,8 @@ class Uploader:
     def _note_rejections(self, rejections: list[str]) -> None:
         for rejection in rejections[:_REJECTIONS_LOGGED]:
             log.warning("the receiver rejected a line, which moves to history: %s", rejection)
-        total = read_progress(self._folder).rejected_in_all + len(rejections)
-        update_progress(self._folder, rejected_in_all=total, last_rejection=rejections[-1])
+        total = read_upload_state(self._folder).rejected_in_all + len(rejections)
+        update_upload_state(self._folder, rejected_in_all=total, last_rejection=rejections[-1])
 
     def _warn_of_skew(self) -> None:
         if abs(self._client.skew or 0) > MAX_SKEW:

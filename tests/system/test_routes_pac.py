@@ -4,7 +4,7 @@ import psutil
 import pytest
 
 from meterd.base.check_result import CheckStatus
-from meterd.upload.routes.wpad import Wpad
+from meterd.upload.routes.discovery import Wpad
 from tests.support.far_end import answer, failure_of, far_fixture, proxy_at  # noqa: F401
 from tests.support.programs import free_port
 from tests.support.proxies import Microsocks, Tinyproxy

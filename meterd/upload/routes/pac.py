@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 from meterd.base.resources import require_extra
 from meterd.base.text import MAX_SETTINGS_BYTES, marked_encoding, printable, read_small_file
 from meterd.errors import ConfigError, UploadError
-from meterd.upload.routes.attempt import Request, attempt
 from meterd.upload.routes.interface import main_address, source_address
+from meterd.upload.routes.request import Request, attempt
 from meterd.upload.routes.route import Failure, Route, parse_proxy
 from meterd.upload.routes.settings import RouteSettings
 

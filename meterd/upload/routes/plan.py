@@ -6,11 +6,10 @@ only if the administrator's own PAC file says so, or if no proxy was configured 
 
 from collections.abc import AsyncGenerator, AsyncIterator
 
-from meterd.upload.routes.environment import environment_route
+from meterd.upload.routes.discovery import Wpad, environment_route
 from meterd.upload.routes.pac import pac_routes
 from meterd.upload.routes.route import Failure, Route
 from meterd.upload.routes.settings import RouteSettings
-from meterd.upload.routes.wpad import Wpad
 
 
 async def plan(

@@ -16,13 +16,13 @@ from typing import TYPE_CHECKING
 
 from meterd.base.check_result import CheckResult, CheckStatus
 from meterd.errors import UploadError
+from meterd.upload.routes.discovery import Wpad
 from meterd.upload.routes.route import RECEIVER_MARK, Failure, Route
 from meterd.upload.routes.settings import RouteSettings
-from meterd.upload.routes.wpad import Wpad
 from meterd.upload.transport import Reply
 
 if TYPE_CHECKING:
-    from meterd.upload.routes.attempt import Request
+    from meterd.upload.routes.request import Request
 
 # A backlog goes in many batches, and each would otherwise wait for the same dead proxy.
 REMEMBER_SECONDS = 300
@@ -50,7 +50,7 @@ class Router:
 
         The stranger's `route` also says what became of the other routes.
         """
-        from meterd.upload.routes.attempt import Request
+        from meterd.upload.routes.request import Request
 
         request = Request("POST", url, headers, body)
         outcomes: list[Reply | Failure] = []
@@ -68,8 +68,8 @@ class Router:
 
     async def check(self, url: str) -> list[CheckResult]:
         """Tries every route with a GET. One that fails is only a warning while another works."""
-        from meterd.upload.routes.attempt import Request
         from meterd.upload.routes.plan import plan
+        from meterd.upload.routes.request import Request
 
         request = Request("GET", url, {"Cache-Control": "no-cache"})
         steps = [step async for step in plan(url, self._settings, self._wpad)]
@@ -91,7 +91,7 @@ class Router:
                     yield step
 
     async def _try(self, request: "Request", step: Route | Failure) -> Reply | Failure:
-        from meterd.upload.routes.attempt import attempt
+        from meterd.upload.routes.request import attempt
 
         if isinstance(step, Failure):
             return step

@@ -5,7 +5,7 @@ import re
 from collections.abc import Awaitable, Callable
 
 from meterd.errors import UploadError
-from meterd.upload.routes.login import Login
+from meterd.upload.routes.proxy_auth import ProxyAuth
 from meterd.upload.routes.settings import Proxy
 
 Stream = tuple[asyncio.StreamReader, asyncio.StreamWriter]
@@ -17,7 +17,7 @@ _NOT_HTTP = "the proxy's answer is not HTTP; check its port, and whether it is h
 
 async def open_tunnel(proxy: Proxy, target: str, dial: Callable[[], Awaitable[Stream]]) -> Stream:
     """A connection to `target`, which is `HOST:PORT`. `dial` makes one to the proxy."""
-    login = Login(proxy, "CONNECT", target)
+    login = ProxyAuth(proxy, "CONNECT", target)
     reader, writer = await dial()
     while True:
         fields = {"Host": target, "Proxy-Connection": "keep-alive", **login.headers()}

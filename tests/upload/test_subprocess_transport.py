@@ -5,8 +5,8 @@ import psutil
 import pytest
 
 from meterd.errors import UploadError
-from meterd.upload.courier import Courier
 from meterd.upload.routes.settings import Proxy, RouteSettings
+from meterd.upload.subprocess_transport import SubprocessTransport
 from tests.support.programs import free_port
 from tests.support.tap import Tap
 
@@ -19,13 +19,17 @@ def far_end():
 
 
 def couriers():
-    return [c for c in psutil.Process().children() if "meterd.upload.courier" in c.cmdline()]
+    return [
+        c
+        for c in psutil.Process().children()
+        if "meterd.upload.subprocess_transport" in c.cmdline()
+    ]
 
 
 async def test_one_child_makes_every_call_and_its_warnings_reach_our_log(far_end, caplog):
     dead = free_port()
     proxies = tuple(Proxy("http", "127.0.0.1", port) for port in (dead, far_end.server_port))
-    async with contextlib.aclosing(Courier(RouteSettings(proxies=proxies))) as courier:
+    async with contextlib.aclosing(SubprocessTransport(RouteSettings(proxies=proxies))) as courier:
         assert couriers() == []
         for body in (b"abc", bytes(range(256)) * 4096):
             assert (await courier.post("http://receiver.test/", {}, body)).body == body[::-1]
@@ -35,7 +39,7 @@ async def test_one_child_makes_every_call_and_its_warnings_reach_our_log(far_end
 
 
 async def test_a_failure_keeps_its_cause_and_a_dead_child_is_replaced(far_end):
-    async with contextlib.aclosing(Courier(RouteSettings())) as courier:
+    async with contextlib.aclosing(SubprocessTransport(RouteSettings())) as courier:
         with pytest.raises(UploadError, match="connection refused"):
             await courier.post(f"http://127.0.0.1:{free_port()}/", {}, b"x")
         couriers()[0].kill()

@@ -1,7 +1,7 @@
 import pytest
 
 from meterd.base.secret import Secret
-from meterd.upload.routes.environment import environment_route
+from meterd.upload.routes.discovery import environment_route
 from meterd.upload.routes.route import Failure, Route
 from meterd.upload.routes.settings import Proxy
 

@@ -49,7 +49,7 @@ class Holder(Protocol):
 
 
 @dataclass(frozen=True)
-class Reconciled:
+class SyncResult:
     """`confirmed` is what the receiver said it held, before any lines were sent."""
 
     sent: int
@@ -63,7 +63,7 @@ class Reconciled:
         return f"sent {sent} that the receiver lacked, fetched {self.fetched}{rejected}"
 
 
-async def reconcile(client: Client, holder: Holder, origin: Origin) -> Reconciled:
+async def reconcile(client: Client, holder: Holder, origin: Origin) -> SyncResult:
     ours = await asyncio.to_thread(holder.holdings)
     theirs, offered = await _ask_holdings(client, ours, origin)
 
@@ -83,7 +83,7 @@ async def reconcile(client: Client, holder: Holder, origin: Origin) -> Reconcile
         texts = await client.fetch(portion)
         await asyncio.to_thread(_accept, holder, texts, portion)
         fetched += len(texts)
-    return Reconciled(sent, rejected, fetched, theirs)
+    return SyncResult(sent, rejected, fetched, theirs)
 
 
 async def _ask_holdings(

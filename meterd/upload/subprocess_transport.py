@@ -20,7 +20,7 @@ from meterd.upload.routes.settings import RouteSettings
 from meterd.upload.transport import Reply
 
 
-class Courier:
+class SubprocessTransport:
     """A `Transport` for one call at a time. The child starts at the first, and ends at `aclose`."""
 
     def __init__(self, settings: RouteSettings) -> None:

@@ -11,7 +11,7 @@ from meterd import __version__
 from meterd.base.text import printable
 from meterd.errors import ConfigError, UploadError
 from meterd.upload.routes.connector import Connector
-from meterd.upload.routes.login import Login
+from meterd.upload.routes.proxy_auth import ProxyAuth
 from meterd.upload.routes.route import RECEIVER_MARK, Route
 from meterd.upload.routes.settings import Proxy, RouteSettings
 from meterd.upload.transport import MAX_REPLY_BYTES, Reply
@@ -69,7 +69,7 @@ async def _exchange(
     if proxy is None or proxy.is_socks or request.url.lower().startswith("https:"):
         # All that is sent here reaches the far end. Any login was made by the connector.
         return (await _send(session, request))[0]
-    login = Login(proxy, request.method, _target(request.url))
+    login = ProxyAuth(proxy, request.method, _target(request.url))
     # A proxy that refuses a request may hang up while the body is still being sent, and its
     # challenge is then lost. So the challenge is fetched by a request without a body.
     scouting = bool(proxy.user and request.body)
@@ -93,7 +93,7 @@ async def _send(
     session: aiohttp.ClientSession,
     request: Request,
     proxy: Proxy | None = None,
-    login: Login | None = None,
+    login: ProxyAuth | None = None,
 ) -> tuple[Reply, list[str]]:
     async with session.request(
         request.method,

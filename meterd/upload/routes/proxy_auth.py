@@ -25,7 +25,7 @@ _LIST_ITEM = re.compile(r'(?:"(?:\\.|[^"\\])*"|[^,"])+')
 _NEW_CHALLENGE = re.compile(r"([\w-]+)(?:\s+(?![\s=])(.*))?", re.DOTALL)
 
 
-class Login:
+class ProxyAuth:
     """Send `headers()` with the request. While `is_demanded`, call `answer` and send it again."""
 
     def __init__(self, proxy: Proxy, method: str, target: str) -> None:

@@ -2,14 +2,14 @@ import pytest
 
 from meterd.base.secret import Secret
 from meterd.errors import ConfigError, UploadError
-from meterd.upload.routes.login import Login
+from meterd.upload.routes.proxy_auth import ProxyAuth
 from meterd.upload.routes.settings import Proxy
 
 DIGEST = 'Digest realm="a, b", nonce="n", qop="auth-int,auth"'
 
 
 def login_of(user="al", password="pw"):
-    return Login(Proxy("http", "proxy", 1, user, Secret(password)), "GET", "/dir/index.html")
+    return ProxyAuth(Proxy("http", "proxy", 1, user, Secret(password)), "GET", "/dir/index.html")
 
 
 def answered(login, *challenges):
