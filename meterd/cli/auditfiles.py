@@ -11,10 +11,10 @@ import click
 
 from meterd.base.text import counted
 from meterd.config.keyfiles import read_public_keys
-from meterd.usage.account import Account, Discard, Unreadable
-from meterd.usage.checking import Keyring
-from meterd.usage.reading import Block, read_blocks
-from meterd.usage.unpacking import seekable_copy
+from meterd.usage.read.blocks import Block, read_blocks
+from meterd.usage.read.summary import Discard, ReadSummary, Unreadable
+from meterd.usage.read.unpacking import seekable_copy
+from meterd.usage.read.verify import Keyring
 
 F = TypeVar("F", bound=Callable[..., None])
 
@@ -52,14 +52,14 @@ def read_keyring(paths: Sequence[Path], contract: str | None) -> Keyring:
 
 
 @contextmanager
-def reading(files: Sequence[Path]) -> Iterator[tuple[Iterator[Block], Account]]:
+def reading(files: Sequence[Path]) -> Iterator[tuple[Iterator[Block], ReadSummary]]:
     """The files' blocks, and an account that names each discarded line on stderr."""
     with _progress(sum(path.stat().st_size for path in files if path.is_file())) as advance:
-        account = Account(listener=_tell)
+        account = ReadSummary(listener=_tell)
         yield _blocks(files, account, advance), account
 
 
-def summary(account: Account) -> str:
+def summary(account: ReadSummary) -> str:
     total = account.total
     text = f"{total.valid:,} valid, {total.duplicate:,} duplicate, {total.invalid:,} invalid"
     if total.discarded:
@@ -75,7 +75,7 @@ def _tell(event: Discard | Unreadable) -> None:
 
 
 def _blocks(
-    files: Sequence[Path], account: Account, advance: Callable[[int], None]
+    files: Sequence[Path], account: ReadSummary, advance: Callable[[int], None]
 ) -> Iterator[Block]:
     done = 0
     for path in files:

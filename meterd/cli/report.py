@@ -10,14 +10,19 @@ from meterd.base.atomic_io import storage_errors
 from meterd.base.clock import parse_duration
 from meterd.cli.auditfiles import audit_file_arguments, read_keyring, reading, summary
 from meterd.errors import MeterdError
-from meterd.usage.checking import genuine_lines
-from meterd.usage.export import figures_csv, figures_json
-from meterd.usage.figures import Report, make_reports
-from meterd.usage.months import add_up
-from meterd.usage.page import report_page
-from meterd.usage.parallel import on_every_core
-from meterd.usage.slots import LENGTHS
-from meterd.usage.tables import Alert, Table, measure, monthly_table, server_table, silence_table
+from meterd.usage.aggregate import LENGTHS, add_up
+from meterd.usage.read.verify import genuine_lines, on_every_core
+from meterd.usage.render.export import figures_csv, figures_json
+from meterd.usage.render.page import report_page
+from meterd.usage.render.tables import (
+    Alert,
+    Table,
+    measure,
+    monthly_table,
+    server_table,
+    silence_table,
+)
+from meterd.usage.statistics import UsageReport, make_reports
 
 
 def _slot_seconds(ctx: click.Context, param: click.Parameter, text: str | None) -> int | None:
@@ -114,7 +119,7 @@ def _is_evidence(out: Path, given: Sequence[Path]) -> bool:
         return out.suffix.lower() not in (".html", ".htm") and file.read(1) != b"<"
 
 
-def _paragraphs(reports: Sequence[Report]) -> Iterator[str]:
+def _paragraphs(reports: Sequence[UsageReport]) -> Iterator[str]:
     for one in reports:
         limit = "" if one.limit is None else f", limit {one.limit:,}"
         yield click.style(f"{one.contract}: {measure(one).lower()}{limit}", bold=True)

@@ -17,7 +17,7 @@ from meterd.sidecar.metering import describe_interval
 from meterd.sidecar.peak import this_month
 from meterd.sidecar.site import Site
 from meterd.sidecar.status import Status, read_status
-from meterd.usage.figures import MonthFigures
+from meterd.usage.statistics import MonthFigures
 
 _INTERVALS_SHOWN = 5
 

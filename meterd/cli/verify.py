@@ -7,9 +7,8 @@ from pathlib import Path
 import click
 
 from meterd.cli.auditfiles import audit_file_arguments, read_keyring, reading, summary
-from meterd.usage.account import Account, FileCounts
-from meterd.usage.checking import count_lines
-from meterd.usage.parallel import on_every_core
+from meterd.usage.read.summary import FileCounts, ReadSummary
+from meterd.usage.read.verify import count_lines, on_every_core
 
 
 @click.command()
@@ -32,7 +31,7 @@ def verify(
         sys.exit(1)
 
 
-def _document(account: Account) -> dict[str, object]:
+def _document(account: ReadSummary) -> dict[str, object]:
     return {
         **_counts(account.total),
         "files": [{"file": file, **_counts(counts)} for file, counts in account.files.items()],

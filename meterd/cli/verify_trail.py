@@ -106,10 +106,10 @@ def _anchors(source: str) -> list[Anchor]:
 
 
 def _audit_lines(paths: Sequence[Path]) -> Iterator[tuple[Place, str]]:
-    from meterd.usage.account import Account
-    from meterd.usage.reading import read_candidates
+    from meterd.usage.read.blocks import read_candidates
+    from meterd.usage.read.summary import ReadSummary
 
-    account = Account()
+    account = ReadSummary()
     for path in paths:
         for file, number, text in read_candidates(path, str(path), account):
             yield Place(file, number), text

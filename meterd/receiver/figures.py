@@ -13,8 +13,8 @@ from meterd.receiver.service import Service
 from meterd.receiver.store import lines, months
 from meterd.receiver.store.contracts import Contract
 from meterd.receiver.store.database import Database
-from meterd.usage.figures import Report, make_reports
-from meterd.usage.months import MonthUsage, add_up, stamps_needed
+from meterd.usage.aggregate import MonthUsage, add_up, stamps_needed
+from meterd.usage.statistics import UsageReport, make_reports
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ _MOST_POLLS = 30
 class Figures:
     """The months in `behind` lack their newest lines, or are absent altogether."""
 
-    reports: list[Report]
+    reports: list[UsageReport]
     behind: list[str]
 
 

@@ -15,8 +15,8 @@ from meterd.receiver.ledger import own
 from meterd.receiver.service import Service
 from meterd.receiver.store import contracts, lines, uploads
 from meterd.trail.events import Context, Event, Kind, Point, as_text
-from meterd.usage.account import Account
-from meterd.usage.reading import LIMITS, Candidate, read_blocks
+from meterd.usage.read.blocks import LIMITS, Candidate, read_blocks
+from meterd.usage.read.summary import ReadSummary
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class Load:
 
     contract: str
     time: int
-    account: Account
+    account: ReadSummary
     conflicts: int
     receipt: str
 
@@ -50,7 +50,7 @@ def load_files(
     service: Service, contract: str, files: Sequence[SentFile], context: Context
 ) -> Load:
     """Blocks. After a StorageError, the lines stored so far stay, and loading again is harmless."""
-    account, digests = Account(), [_digest(file.content) for file in files]
+    account, digests = ReadSummary(), [_digest(file.content) for file in files]
     inputs = {"files": len(files), "batch": batch_digest(join_lines(digests))}
     with service.trail.action(Kind.MANUAL_LOAD, context, **inputs) as outputs:
         conflicts, candidates = 0, _candidates(service, files, account)
@@ -97,7 +97,7 @@ def _digest(content: IO[bytes]) -> str:
 
 
 def _candidates(
-    service: Service, files: Sequence[SentFile], account: Account
+    service: Service, files: Sequence[SentFile], account: ReadSummary
 ) -> Iterator[Candidate]:
     rows, deadline = 0, service.clock.monotonic() + _MOST_SECONDS
 
@@ -120,7 +120,7 @@ def _candidates(
             )
 
 
-def _store(service: Service, contract: str, batch: list[Candidate], account: Account) -> int:
+def _store(service: Service, contract: str, batch: list[Candidate], account: ReadSummary) -> int:
     """Returns the number of conflicts."""
     with service.database.reading() as connection:
         keys = {contract: contracts.keys_of(connection, contract)}

@@ -18,7 +18,7 @@ from meterd.receiver.service import Service
 from meterd.receiver.store.attempts import take_attempt
 from meterd.receiver.store.users import digest_of
 from meterd.receiver.web.settings import MailSettings, is_mail_address
-from meterd.usage.tables import when
+from meterd.usage.render.tables import when
 
 _DAY = 86400
 _PER_RECIPIENT = 5

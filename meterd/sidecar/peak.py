@@ -7,9 +7,9 @@ from meterd.auditlog.index import month_offset
 from meterd.base.atomic_io import storage_errors
 from meterd.formats.line import SESSIONS, Line
 from meterd.sidecar.site import Site
+from meterd.usage.aggregate import add_up
 from meterd.usage.calendar import month_of
-from meterd.usage.figures import MonthFigures, make_reports
-from meterd.usage.months import add_up
+from meterd.usage.statistics import MonthFigures, make_reports
 
 
 def this_month(site: Site) -> MonthFigures | None:

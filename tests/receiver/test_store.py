@@ -17,7 +17,7 @@ from meterd.receiver.store import contracts, lines, months
 from meterd.receiver.store.attempts import take_attempt
 from meterd.receiver.store.database import Database
 from meterd.receiver.store.schema import metadata
-from meterd.usage.export import figures_json
+from meterd.usage.render.export import figures_json
 from tests.support.archives import log
 from tests.support.clock import MARCH_5
 from tests.support.lines import CONTRACT, key, line

@@ -4,9 +4,9 @@ import io
 import tarfile
 import zipfile
 
-from meterd.usage.account import Account
-from meterd.usage.checking import Keyring, genuine_lines
-from meterd.usage.reading import LIMITS, read_blocks
+from meterd.usage.read.blocks import LIMITS, read_blocks
+from meterd.usage.read.summary import ReadSummary
+from meterd.usage.read.verify import Keyring, genuine_lines
 from tests.support.lines import key
 
 
@@ -34,7 +34,7 @@ def tarred(members):
 
 def read(data, name="sent", *, keyring=None, limits=LIMITS):
     """The texts of the genuine lines, sorted, and the account."""
-    account = Account()
+    account = ReadSummary()
     blocks = read_blocks(io.BytesIO(data), name, account, limits)
     lines = genuine_lines(blocks, keyring or Keyring((key().public,)), account)
     return sorted(line.text for line in lines), account

@@ -11,7 +11,7 @@ from meterd.cli.receiver.opening import opened
 from meterd.receiver.figures import figures_of
 from meterd.receiver.store import contracts, lines, uploads
 from meterd.trail.events import Kind, local_user
-from meterd.usage.export import figures_csv, figures_json
+from meterd.usage.render.export import figures_csv, figures_json
 
 
 @click.command()

@@ -9,8 +9,7 @@ from sqlalchemy import Connection, func, select, update
 from meterd.formats.line import SESSIONS
 from meterd.receiver.store.database import upsert
 from meterd.receiver.store.schema import month_sums, months
-from meterd.usage.months import MonthUsage, months_touched
-from meterd.usage.stored import VERSION, dump_months, load_months
+from meterd.usage.aggregate import VERSION, MonthUsage, dump_months, load_months, months_touched
 
 _CLAIM_SECONDS = 300
 _BEHIND = months.c.summed_lines < months.c.lines

@@ -13,7 +13,7 @@ from meterd.receiver.web.periods import choices, narrowed
 from meterd.receiver.web.rendering import link
 from meterd.receiver.web.state import SETTINGS, identify
 from meterd.receiver.web.visits import Visit, redirect, user_page
-from meterd.usage.page import report_sections
+from meterd.usage.render.page import report_sections
 
 _ROWS_PER_PAGE = 100
 _LATEST_UPLOADS = 5

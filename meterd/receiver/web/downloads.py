@@ -17,13 +17,15 @@ from meterd.receiver.store.contracts import Contract
 from meterd.receiver.web.contracts import contract_of
 from meterd.receiver.web.visits import Visit, user_page
 from meterd.trail.events import Kind
-from meterd.usage.export import figures_csv, figures_json
-from meterd.usage.figures import Report
+from meterd.usage.render.export import figures_csv, figures_json
+from meterd.usage.statistics import UsageReport
 
 _TYPES = {"csv": "text/csv", "json": "application/json", "txt": "text/plain"}
 
 
-def _figures(name: str, write: Callable[[Iterable[Report]], str], visit: Visit) -> web.Response:
+def _figures(
+    name: str, write: Callable[[Iterable[UsageReport]], str], visit: Visit
+) -> web.Response:
     contract = contract_of(visit)
     with visit.service.trail.action(Kind.EXPORT, visit.context, file=name):
         text = write(figures_of(visit.service.database, contract).reports)

@@ -21,7 +21,7 @@ from meterd.receiver.web.rendering import render, wants_page
 from meterd.receiver.web.sent import MOST_FILES, receive_form, size_text
 from meterd.receiver.web.state import CONTEXT, LOADS, METRICS, SERVICE, SETTINGS, TURNS, identify
 from meterd.trail.events import Kind, Point
-from meterd.usage.tables import discard_table, file_table
+from meterd.usage.render.tables import discard_table, file_table
 
 log = logging.getLogger(__name__)
 routes = web.RouteTableDef()

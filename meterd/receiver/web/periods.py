@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from meterd.formats.rangeset import RangeSet
-from meterd.usage.figures import Report, ServerFigures
+from meterd.usage.statistics import ServerFigures, UsageReport
 
 _LATEST = 12
 
 
 @dataclass(frozen=True)
-class _Part(Report):
+class _Part(UsageReport):
     """Some months of a report. A silence that began before them, or ends after, still shows."""
 
-    whole: Report
+    whole: UsageReport
 
     def servers(self) -> list[ServerFigures]:
         shown = RangeSet(((self.seconds[0], self.seconds[-1]),))
@@ -21,7 +21,7 @@ class _Part(Report):
         return [replace(server, silent=silent[server.server]) for server in super().servers()]
 
 
-def narrowed(reports: Sequence[Report], period: str) -> list[Report]:
+def narrowed(reports: Sequence[UsageReport], period: str) -> list[UsageReport]:
     """Sessions come before push devices."""
     shown = _shown(_months(reports), period)
     return [
@@ -31,7 +31,7 @@ def narrowed(reports: Sequence[Report], period: str) -> list[Report]:
     ]
 
 
-def choices(reports: Sequence[Report], period: str) -> list[tuple[str, str]]:
+def choices(reports: Sequence[UsageReport], period: str) -> list[tuple[str, str]]:
     """Each with its label. Months before the latest are reached through their year."""
     months = _months(reports)
     near, shown = months[-_LATEST:], _shown(months, period)
@@ -45,7 +45,7 @@ def choices(reports: Sequence[Report], period: str) -> list[tuple[str, str]]:
     return [("", f"Latest {_LATEST}"), *((name, name) for name in (*years, *reversed(near)))]
 
 
-def _months(reports: Sequence[Report]) -> list[str]:
+def _months(reports: Sequence[UsageReport]) -> list[str]:
     return sorted({month.month for report in reports for month in report.months})
 
 

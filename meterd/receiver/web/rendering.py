@@ -10,9 +10,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from meterd import __version__
 from meterd.receiver.web.state import CONTEXT, SETTINGS
-from meterd.usage.markup import stylesheet
-from meterd.usage.page import table_section
-from meterd.usage.tables import when
+from meterd.usage.render.markup import stylesheet
+from meterd.usage.render.page import table_section
+from meterd.usage.render.tables import when
 
 routes = web.RouteTableDef()
 

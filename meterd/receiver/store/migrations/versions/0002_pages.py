@@ -5,7 +5,7 @@ from collections import Counter
 import sqlalchemy as sa
 from alembic import op
 
-from meterd.usage.months import months_touched
+from meterd.usage.aggregate import months_touched
 
 revision = "0002"
 down_revision = "0001"

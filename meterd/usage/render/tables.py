@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from meterd.base.clock import format_duration
 from meterd.formats.line import SESSIONS
-from meterd.usage.account import Account
 from meterd.usage.calendar import moment
-from meterd.usage.figures import Report
-from meterd.usage.markup import Html, element
+from meterd.usage.read.summary import ReadSummary
+from meterd.usage.render.markup import Html, element
+from meterd.usage.statistics import UsageReport
 
 _LONGEST_SILENCES = 10
 
@@ -48,7 +48,7 @@ class Table:
         )
 
 
-def measure(report: Report) -> str:
+def measure(report: UsageReport) -> str:
     return "Concurrent sessions" if report.type == SESSIONS else "Push devices"
 
 
@@ -57,7 +57,7 @@ def when(stamp: int) -> str:
     return moment(stamp).isoformat(" ")[:19].removesuffix(":00")
 
 
-def monthly_table(report: Report) -> Table:
+def monthly_table(report: UsageReport) -> Table:
     limited = report.limit is not None
     headings = ["Month", "Peak", "Peak slot (UTC)", "Mean", "P95", *["Over limit"] * limited]
     headings += ["Slots", "Slot", "Missing"]
@@ -78,7 +78,7 @@ def monthly_table(report: Report) -> Table:
     return Table("Monthly figures", headings, "<><".ljust(len(headings), ">"), rows)
 
 
-def server_table(report: Report) -> Table:
+def server_table(report: UsageReport) -> Table:
     headings = ["Server", "Until (UTC)", "Starts", "Lines", "Peak"]
     headings += ["Missing", "Conflicts", "Silent", "Skew"]
     rows = [
@@ -100,7 +100,7 @@ def server_table(report: Report) -> Table:
     return Table("Servers", headings, "<<>>>>>>>", rows)
 
 
-def silence_table(report: Report) -> Table:
+def silence_table(report: UsageReport) -> Table:
     """The longest periods for which a server has no line. It has no rows if there are none."""
     periods = [
         (first, last + 1, server.server)
@@ -118,7 +118,7 @@ def silence_table(report: Report) -> Table:
     return Table(title, ["Server", "From (UTC)", "Until (UTC)", "Length"], "<<<>", rows)
 
 
-def file_table(account: Account) -> Table:
+def file_table(account: ReadSummary) -> Table:
     rows = [
         [file, f"{counts.valid:,}", f"{counts.duplicate:,}", _faults(counts.invalid)]
         for file, counts in account.files.items()
@@ -126,7 +126,7 @@ def file_table(account: Account) -> Table:
     return Table("Files", ["File", "Valid", "Repeated", "Discarded"], "<>>>", rows)
 
 
-def discard_table(account: Account) -> Table:
+def discard_table(account: ReadSummary) -> Table:
     """Files that could not be read come first. It has no rows if nothing was left out."""
     rows = [[file, "-", Alert(cause)] for file, cause in account.unreadable]
     rows += [[run.file, run.numbers, run.reason] for run in account.discards]

@@ -10,8 +10,8 @@ from operator import attrgetter
 
 from meterd.formats.line import SESSIONS
 from meterd.formats.rangeset import RangeSet
+from meterd.usage.aggregate import MonthUsage, ServerMonth
 from meterd.usage.calendar import seconds_of
-from meterd.usage.months import MonthUsage, ServerMonth
 
 _CENT = Decimal("0.01")
 
@@ -70,7 +70,7 @@ class MonthFigures:
 
 
 @dataclass(frozen=True)
-class Report:
+class UsageReport:
     """One contract and type, with at least one month. Replace `months` to show only some."""
 
     contract: str
@@ -98,7 +98,7 @@ class Report:
         return [_merged(list(months)) for _, months in groupby(every, name)]
 
 
-def make_reports(months: Iterable[MonthUsage], *, limit: int | None = None) -> list[Report]:
+def make_reports(months: Iterable[MonthUsage], *, limit: int | None = None) -> list[UsageReport]:
     """Give every month of a contract, as a hole or a silence may end in a later one.
 
     `limit` is on sessions, and does not apply to push devices.
@@ -111,7 +111,7 @@ def make_reports(months: Iterable[MonthUsage], *, limit: int | None = None) -> l
     ]
 
 
-def _report(months: list[MonthUsage], limit: int | None) -> Report:
+def _report(months: list[MonthUsage], limit: int | None) -> UsageReport:
     counters: defaultdict[str, list[RangeSet]] = defaultdict(list)
     covered: defaultdict[str, list[RangeSet]] = defaultdict(list)
     for usage in months:
@@ -131,7 +131,7 @@ def _report(months: list[MonthUsage], limit: int | None) -> Report:
         whole = RangeSet(((seconds[0], seconds[-1]),))
         servers = [_server(s, missing_after, silences[s.server] & whole) for s in usage.servers]
         figures.append(_month(usage, limit, gaps & whole, tuple(servers)))
-    return Report(months[0].contract, months[0].type, limit, tuple(figures))
+    return UsageReport(months[0].contract, months[0].type, limit, tuple(figures))
 
 
 def _month(

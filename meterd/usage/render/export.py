@@ -9,7 +9,7 @@ from decimal import Decimal
 
 from meterd.formats.rangeset import RangeSet
 from meterd.usage.calendar import moment
-from meterd.usage.figures import MonthFigures, Report, ServerFigures
+from meterd.usage.statistics import MonthFigures, ServerFigures, UsageReport
 
 Cell = str | int | Decimal | None
 
@@ -27,7 +27,7 @@ _COLUMNS = (
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-+=@＝＋－＠])")
 
 
-def figures_json(reports: Iterable[Report], *, details: bool = False) -> str:
+def figures_json(reports: Iterable[UsageReport], *, details: bool = False) -> str:
     """Without `details` or a limit, just the fields that are billed."""
     rows = [
         {**dict(zip(_COLUMNS, _row(m), strict=True)), "servers": list(map(_server, m.servers))}
@@ -39,7 +39,7 @@ def figures_json(reports: Iterable[Report], *, details: bool = False) -> str:
     return json.dumps(rows, indent=2, default=float)
 
 
-def figures_csv(reports: Iterable[Report]) -> str:
+def figures_csv(reports: Iterable[UsageReport]) -> str:
     return safe_csv(_COLUMNS, (_row(month) for report in reports for month in report.months))
 
 

@@ -9,11 +9,10 @@ import pytest
 
 from meterd.formats.keys import Crypto
 from meterd.formats.line import Reason
-from meterd.usage import parallel
-from meterd.usage.account import Account
-from meterd.usage.checking import Keyring, count_lines, genuine_lines
-from meterd.usage.reading import Block
-from meterd.usage.seen import DIGEST_BYTES, Seen
+from meterd.usage.read import verify as parallel
+from meterd.usage.read.blocks import Block
+from meterd.usage.read.summary import ReadSummary
+from meterd.usage.read.verify import DIGEST_BYTES, Keyring, Seen, count_lines, genuine_lines
 from tests.support.archives import log, read
 from tests.support.lines import CONTRACT, key, line, texts
 
@@ -78,7 +77,7 @@ def test_a_modern_line_cut_anywhere_in_its_signature_is_cut_short():
 
 def test_the_list_of_discards_is_bounded_but_the_counts_and_the_listener_miss_none():
     heard = []
-    account = Account(keep=2, listener=heard.append)
+    account = ReadSummary(keep=2, listener=heard.append)
     rows = "\n".join(["junk", "junk", LINES[0]] * 5)
     count_lines([Block("f", 1, rows)], Keyring((key().public,)), account)
     assert [run.numbers for run in account.discards] == ["1-2", "4-5"]
@@ -107,7 +106,7 @@ def blocks(monkeypatch):
 
 
 def test_processes_give_the_same_account_in_the_same_order(blocks):
-    account, before = Account(), set(multiprocessing.active_children())
+    account, before = ReadSummary(), set(multiprocessing.active_children())
     lines = genuine_lines(blocks, Keyring((key().public,)), account, parallel.on_every_core)
     first = next(lines)
     assert set(multiprocessing.active_children()) > before
@@ -118,7 +117,7 @@ def test_processes_give_the_same_account_in_the_same_order(blocks):
 
 
 def test_a_killed_worker_loses_no_block(blocks):
-    account, before = Account(), set(multiprocessing.active_children())
+    account, before = ReadSummary(), set(multiprocessing.active_children())
 
     def killing_one_halfway():
         yield from blocks[:20]

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from meterd.usage.account import Account
-from meterd.usage.decoding import whole_rows
-from meterd.usage.reading import read_blocks
-from meterd.usage.unpacking import CHUNK_BYTES
+from meterd.usage.read.blocks import read_blocks
+from meterd.usage.read.decoding import whole_rows
+from meterd.usage.read.summary import ReadSummary
+from meterd.usage.read.unpacking import CHUNK_BYTES
 from tests.support.archives import log, read
 from tests.support.lines import texts
 
@@ -79,13 +79,13 @@ def test_an_endless_row_is_one_bad_line_and_is_never_held_whole():
     data = log([LINES[0], "x" * 12 * CHUNK_BYTES, LINES[1], " " * 3 * CHUNK_BYTES + LINES[2]])
     found, account = read(data)
     assert (found, named(account)) == (LINES[:3], ["sent:2: not an audit line"])
-    blocks = read_blocks(io.BytesIO(data), "sent", Account())
+    blocks = read_blocks(io.BytesIO(data), "sent", ReadSummary())
     assert max(len(block.rows) for block in blocks) < 2 * CHUNK_BYTES
 
 
 def test_a_file_is_read_only_as_far_as_it_is_used():
     file = io.BytesIO(log(LINES * 2000))
-    blocks = read_blocks(file, "sent", Account())
+    blocks = read_blocks(file, "sent", ReadSummary())
     next(blocks)
     assert file.tell() <= 2 * CHUNK_BYTES < len(file.getvalue())
 
@@ -104,6 +104,6 @@ def test_rows_do_not_depend_on_where_chunks_end(text, encoding, size):
 
 def test_empty_and_absent_files_are_in_the_account(tmp_path):
     assert list(read(b"", "empty.txt")[1].files) == ["empty.txt"]
-    account = Account()
+    account = ReadSummary()
     assert list(read_blocks(tmp_path / "gone", "gone", account)) == []
     assert account.unreadable == [("gone", "cannot read it: No such file or directory")]

@@ -13,9 +13,9 @@ from typing import NamedTuple
 from meterd.base.clock import format_duration
 from meterd.formats.rangeset import RangeSet
 from meterd.usage.calendar import moment, month_of, seconds_of
-from meterd.usage.figures import Report
-from meterd.usage.markup import Html, element
-from meterd.usage.tables import measure, when
+from meterd.usage.render.markup import Html, element
+from meterd.usage.render.tables import measure, when
+from meterd.usage.statistics import UsageReport
 
 COLUMNS = 400
 
@@ -48,7 +48,7 @@ class _Frame:
         return round(100 - 100 * value / self.top, 2)
 
 
-def chart(report: Report) -> Html:
+def chart(report: UsageReport) -> Html:
     """A `<figure>` with its legend. Where slots are too many to draw, the highest one shows."""
     peak, gaps = report.peak_month, report.gaps()
     partial = RangeSet.spanning(p for s in report.servers() for p in s.silent.ranges) - gaps
@@ -76,14 +76,14 @@ def chart(report: Report) -> Html:
     return element("figure", drawing, _legend(report, gaps, partial), class_="chart")
 
 
-def _step_seconds(report: Report, slot_seconds: int) -> int:
+def _step_seconds(report: UsageReport, slot_seconds: int) -> int:
     """A whole number of slots that, where it can, divides a day or is whole days."""
     least = ceil(len(report.seconds) / COLUMNS)
     fitting = (s for s in (slot_seconds, *_STEP_SECONDS) if s >= least and s % slot_seconds == 0)
     return next(fitting, ceil(least / _DAY) * _DAY)
 
 
-def _steps(report: Report) -> Iterator[_Step]:
+def _steps(report: UsageReport) -> Iterator[_Step]:
     for month in report.months:
         slots, totals, length = month.usage.slots, month.usage.totals, month.usage.slot_seconds
         width, first = _step_seconds(report, length), 0
@@ -136,7 +136,7 @@ def _marks(seconds: RangeSet, frame: _Frame, name: str) -> Iterator[Html]:
         yield element("line", class_=name, x1=f"{left}%", x2=f"{right}%", y1="100%", y2="100%")
 
 
-def _limit_and_peak(report: Report, frame: _Frame) -> Iterator[Html]:
+def _limit_and_peak(report: UsageReport, frame: _Frame) -> Iterator[Html]:
     month = report.peak_month
     x, y = frame.x(month.peak_slot + month.usage.slot_seconds / 2), frame.y(float(month.peak))
     if report.limit is not None:
@@ -147,7 +147,7 @@ def _limit_and_peak(report: Report, frame: _Frame) -> Iterator[Html]:
     yield _text(f"Peak {month.peak:,}", x, y, "peak-label", dy=-11, text_anchor=side)
 
 
-def _legend(report: Report, gaps: RangeSet, partial: RangeSet) -> Html:
+def _legend(report: UsageReport, gaps: RangeSet, partial: RangeSet) -> Html:
     length = max(month.usage.slot_seconds for month in report.months)
     width = _step_seconds(report, length)
     total = f"Total of all servers, by {format_duration(length)} slot"

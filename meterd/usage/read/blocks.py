@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from meterd.base.text import printable
-from meterd.usage.account import Account
-from meterd.usage.decoding import candidates_in, whole_rows
-from meterd.usage.unpacking import LimitError, Limits, unpack
+from meterd.usage.read.decoding import candidates_in, whole_rows
+from meterd.usage.read.summary import ReadSummary
+from meterd.usage.read.unpacking import LimitError, Limits, unpack
 
 LIMITS = Limits()
 
@@ -35,7 +35,7 @@ class Block(NamedTuple):
 
 
 def read_blocks(
-    source: Path | IO[bytes], name: str, account: Account, limits: Limits = LIMITS
+    source: Path | IO[bytes], name: str, account: ReadSummary, limits: Limits = LIMITS
 ) -> Iterator[Block]:
     """`source` must be seekable. What cannot be read is named in `account.unreadable`.
 
@@ -59,7 +59,7 @@ def read_blocks(
 
 
 def read_candidates(
-    source: Path | IO[bytes], name: str, account: Account, limits: Limits = LIMITS
+    source: Path | IO[bytes], name: str, account: ReadSummary, limits: Limits = LIMITS
 ) -> Iterator[Candidate]:
     """As `read_blocks`, a line at a time."""
     for block in read_blocks(source, name, account, limits):

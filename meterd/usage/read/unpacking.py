@@ -21,7 +21,7 @@ from typing import IO, NamedTuple, cast
 from meterd.base.atomic_io import storage_errors
 from meterd.base.text import marked_encoding, printable
 from meterd.errors import FormatError
-from meterd.usage.decoding import most_lines, whole_rows
+from meterd.usage.read.decoding import most_lines, whole_rows
 
 CHUNK_BYTES = 1 << 18
 

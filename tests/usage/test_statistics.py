@@ -10,9 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from meterd.formats.line import Line
-from meterd.usage.figures import make_reports
-from meterd.usage.months import add_up, stamps_needed
-from meterd.usage.stored import dump_months, load_months
+from meterd.usage.aggregate import add_up, dump_months, load_months, stamps_needed
+from meterd.usage.statistics import make_reports
 from tests.support.clock import MARCH_5
 
 MARCH_1 = MARCH_5 - 4 * 86400

@@ -1,18 +1,57 @@
 """Decides which candidate lines are genuine, and which of those are repeats."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Future
 from dataclasses import dataclass
 from functools import partial
 from hashlib import sha256
 from itertools import chain, compress
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+from meterd.base.workers import cores, worker_pool
 from meterd.formats.keys import PublicKey
 from meterd.formats.line import Line, LineError, Reason, parse_line, split_plain_line
-from meterd.usage.account import Account
-from meterd.usage.decoding import candidates_in
-from meterd.usage.reading import Block
-from meterd.usage.seen import DIGEST_BYTES, Seen
+from meterd.usage.read.blocks import Block
+from meterd.usage.read.decoding import candidates_in
+from meterd.usage.read.summary import ReadSummary
+
+# Tells new lines from repeats by their digests, in a quarter of the memory of a set.
+
+DIGEST_BYTES = 16
+
+_MOST_PER_BUCKET = 24
+_GROWTH = 8
+
+
+class Seen:
+    """A hash table whose buckets are digests laid end to end."""
+
+    def __init__(self, buckets: int = 1 << 16) -> None:
+        """`buckets` is a power of two."""
+        self._buckets = [b""] * buckets
+        self._count = 0
+
+    def add(self, digests: Iterable[bytes]) -> list[int]:
+        """The positions of those that were new."""
+        buckets, mask, new = self._buckets, len(self._buckets) - 1, []
+        for index, digest in enumerate(digests):
+            at = hash(digest) & mask
+            # `in` would first try the digest as a number, and pay for the exception.
+            if buckets[at].find(digest) < 0:
+                buckets[at] += digest
+                new.append(index)
+        self._count += len(new)
+        if self._count > _MOST_PER_BUCKET * len(buckets):
+            self._grow()
+        return new
+
+    def _grow(self) -> None:
+        old, self._buckets = self._buckets, [b""] * (len(self._buckets) * _GROWTH)
+        self._count = 0
+        while old:
+            bucket = old.pop()
+            self.add(bucket[at : at + DIGEST_BYTES] for at in range(0, len(bucket), DIGEST_BYTES))
 
 
 @dataclass(frozen=True)
@@ -59,7 +98,7 @@ Mapper = Callable[[Callable[[Block], Checked], Iterable[Block]], Iterable[Checke
 
 
 def genuine_lines(
-    blocks: Iterable[Block], keyring: Keyring, account: Account, mapper: Mapper = map
+    blocks: Iterable[Block], keyring: Keyring, account: ReadSummary, mapper: Mapper = map
 ) -> Iterator[Line]:
     """Each genuine line once, in no set order. `mapper` is like `map`, but may use processes."""
     for text in _distinct(mapper(partial(_check, keyring, True), blocks), account):
@@ -67,7 +106,7 @@ def genuine_lines(
 
 
 def count_lines(
-    blocks: Iterable[Block], keyring: Keyring, account: Account, mapper: Mapper = map
+    blocks: Iterable[Block], keyring: Keyring, account: ReadSummary, mapper: Mapper = map
 ) -> None:
     """As `genuine_lines`, but quicker, for a caller who wants only the account."""
     for _ in _distinct(mapper(partial(_check, keyring, False), blocks), account):
@@ -114,7 +153,7 @@ def _digests(keyring: Keyring, signed: list[tuple[bytes, bytes]]) -> list[bytes]
     return [sha256(content).digest()[:DIGEST_BYTES] for content, _ in signed]
 
 
-def _distinct(results: Iterable[Checked], account: Account) -> Iterator[str]:
+def _distinct(results: Iterable[Checked], account: ReadSummary) -> Iterator[str]:
     seen = Seen()
     for file, digests, texts, discards in results:
         new = seen.add(digests)
@@ -124,3 +163,52 @@ def _distinct(results: Iterable[Checked], account: Account) -> Iterator[str]:
         if texts:
             yield from (texts[index] for index in new)
     account.flush()
+
+
+# Spreads blocks over processes, because checking a signature holds the interpreter's lock.
+
+T = TypeVar("T")
+
+# Less than this is checked in about the time that it takes to start a process.
+_WORTH_PROCESSES = 6 << 20
+# Each costs memory, and one reader cannot feed many more.
+_MOST_WORKERS = 4
+_BLOCKS_IN_FLIGHT = 3 * _MOST_WORKERS
+
+
+def on_every_core(work: Callable[[Block], T], blocks: Iterable[Block]) -> Iterator[T]:
+    """Like `map`. It starts processes only for a large input, and does without if it cannot."""
+    blocks = iter(blocks)
+    waiting: deque[Block] = deque()
+    size = 0
+    while size < _WORTH_PROCESSES and (block := next(blocks, None)):
+        waiting.append(block)
+        size += len(block.rows)
+    if size >= _WORTH_PROCESSES and cores() > 1:
+        yield from _in_processes(work, waiting, blocks)
+    yield from map(work, chain(waiting, blocks))
+
+
+def _in_processes(
+    work: Callable[[Block], T], waiting: deque[Block], blocks: Iterator[Block]
+) -> Iterator[T]:
+    """A block stays in `waiting` until its result is out, so a lost worker loses no lines."""
+    try:
+        pool = worker_pool(_MOST_WORKERS)
+    except (NotImplementedError, OSError):
+        return  # There are no semaphores, as in a container without /dev/shm.
+    futures: deque[Future[T]] = deque()
+    try:
+        while waiting:
+            while len(waiting) < _BLOCKS_IN_FLIGHT and (block := next(blocks, None)):
+                waiting.append(block)
+            try:
+                while len(futures) < min(len(waiting), _BLOCKS_IN_FLIGHT):
+                    futures.append(pool.submit(work, waiting[len(futures)]))
+                result = futures.popleft().result()
+            except (BrokenExecutor, OSError):
+                return
+            waiting.popleft()
+            yield result
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -4,22 +4,107 @@ A month depends only on the lines stamped in `stamps_needed(month)` and on lines
 those. So a store can work out one month at a time, and keep it until such a line arrives.
 """
 
+import json
 import re
 from array import array
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import lru_cache
-from itertools import groupby
+from itertools import groupby, pairwise
+from math import gcd
 from operator import attrgetter
+from statistics import median_high
 from sys import intern
+from typing import Any, NamedTuple
 
 from meterd.formats.line import Line
 from meterd.formats.rangeset import RangeSet
 from meterd.usage.calendar import ALL_TIME, month_of, seconds_of
-from meterd.usage.slots import TOLERANCE_SECONDS, USUAL_SECONDS, Reading, infer_lengths, slot_start
+
+# Which slot a stamp belongs to, and how long the slots of an instance are.
+#
+# A line does not state its slot's length. Other products always use 10 minutes, with stamps that
+# may be skewed. meterd uses any length that divides an hour, and stamps the exact start. So 10
+# minutes is assumed until the *steps*, the seconds from one counter to the next, show something
+# else.
+
+USUAL_SECONDS = 600
+TOLERANCE_SECONDS = 60
+LENGTHS = tuple(length for length in range(1, 3601) if 3600 % length == 0)
+
+
+class SlotValue(NamedTuple):
+    """What the figures need of the line that counts for one counter."""
+
+    counter: int
+    stamp: int
+    average: Decimal
+    mac: str
+
+
+def slot_start(stamp: int, length: int) -> int:
+    """A stamp a little before a slot belongs to it. In short slots, the nearest start wins."""
+    early = stamp + min(TOLERANCE_SECONDS, (length - 1) // 2)
+    return early - early % length
+
+
+def infer_lengths(instances: Mapping[str, Sequence[SlotValue]]) -> dict[str, int]:
+    """An instance that wrote too little to tell follows the one that is nearest in time."""
+    own = {name: _own_length(readings) for name, readings in instances.items()}
+    stamps: defaultdict[int, list[int]] = defaultdict(list)
+    if None in own.values():
+        for name, length in own.items():
+            if length:
+                stamps[length] += (reading.stamp for reading in instances[name])
+        for known in stamps.values():
+            known.sort()
+    return {name: own[name] or _borrowed_length(instances[name], stamps) for name in instances}
+
+
+def _grid(readings: Sequence[SlotValue]) -> int:
+    """The longest slot whose starts all these stamps could be."""
+    return gcd(3600, *(reading.stamp for reading in readings))
+
+
+def _own_length(readings: Sequence[SlotValue]) -> int | None:
+    # A second line for one slot makes no step, and an unseen slot makes a long one.
+    steps = [
+        (after.stamp - before.stamp) / (after.counter - before.counter)
+        for before, after in pairwise(sorted(readings))
+        if after.stamp > before.stamp
+    ]
+    if not steps:
+        return None
+    grid = _grid(readings)
+    exact = steps.count(grid)
+    if grid >= TOLERANCE_SECONDS and exact >= 3 and 2 * exact > len(steps):
+        return grid
+    if 3 * sum(abs(step - USUAL_SECONDS) <= 2 * TOLERANCE_SECONDS for step in steps) >= len(steps):
+        return USUAL_SECONDS
+    # One skewed stamp can fake a step of some minutes.
+    if grid < USUAL_SECONDS and exact >= (1 if grid < TOLERANCE_SECONDS else 2):
+        return grid
+    if len(steps) >= 3 and (typical := median_high(steps)) < USUAL_SECONDS:
+        return min(LENGTHS, key=lambda length: abs(length - typical))
+    return None
+
+
+def _borrowed_length(readings: Sequence[SlotValue], stamps: Mapping[int, Sequence[int]]) -> int:
+    grid, stamp = _grid(readings), min(reading.stamp for reading in readings)
+
+    def distance(length: int) -> tuple[int, int]:
+        at = bisect_left(stamps[length], stamp)
+        nearby = stamps[length][max(at - 1, 0) : at + 1]
+        # Every instance that runs at this time is as near as any other.
+        seconds = min(abs(stamp - other) for other in nearby)
+        return max(seconds, USUAL_SECONDS), abs(length - USUAL_SECONDS)
+
+    possible = [length for length in stamps if length == USUAL_SECONDS or grid % length == 0]
+    return min(possible, key=distance, default=USUAL_SECONDS)
+
 
 _MARGIN_SECONDS = 3600
 _MAC = re.compile(r"[0-9A-F]{12}")
@@ -128,12 +213,12 @@ class _Instance:
         hours = {stamp - stamp % _MARGIN_SECONDS for stamp in self._stamps}
         return {month for hour in hours for month in months_touched(hour)}
 
-    def between(self, start: int, stop: int) -> list[Reading]:
+    def between(self, start: int, stop: int) -> list[SlotValue]:
         return self._slice(bisect_left(self._stamps, start), bisect_left(self._stamps, stop))
 
-    def _slice(self, start: int, stop: int | None) -> list[Reading]:
+    def _slice(self, start: int, stop: int | None) -> list[SlotValue]:
         columns = self._counters, self._stamps, self._averages, self._macs
-        return list(map(Reading, *(column[start:stop] for column in columns)))
+        return list(map(SlotValue, *(column[start:stop] for column in columns)))
 
 
 @dataclass(frozen=True)
@@ -142,7 +227,7 @@ class _Placed:
 
     instance: str
     slot_seconds: int
-    readings: list[Reading]
+    readings: list[SlotValue]
     slots: list[int]
     conflicts: int
 
@@ -234,3 +319,42 @@ def _server_month(server: str, placed: list[_Placed], length: int) -> ServerMont
         skewed=sum(count for offset, count in offsets.items() if abs(offset) > TOLERANCE_SECONDS),
         skew=max(sorted(offsets), key=abs),
     )
+
+
+# A month's usage as text, for a store that would rather not add it up again.
+
+# Raise it when the rules for adding up change, too, so that every stored month is worked out anew.
+VERSION = 1
+
+
+def dump_months(months: list[MonthUsage]) -> str:
+    return json.dumps({"version": VERSION, "months": months}, default=_plain, separators=(",", ":"))
+
+
+def load_months(text: str) -> list[MonthUsage] | None:
+    """None if another version wrote the text, or it is damaged. Add the lines up again then."""
+    try:
+        document = json.loads(text)
+        return list(map(_month, document["months"])) if document["version"] == VERSION else None
+    except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError):
+        return None
+
+
+def _plain(value: MonthUsage | ServerMonth | RangeSet | Decimal) -> object:
+    if isinstance(value, Decimal):
+        return str(value)
+    return value.ranges if isinstance(value, RangeSet) else vars(value)
+
+
+def _month(fields: dict[str, Any]) -> MonthUsage:
+    fields["slots"] = tuple(fields["slots"])
+    fields["totals"] = tuple(map(Decimal, fields["totals"]))
+    fields["servers"] = tuple(map(_server, fields["servers"]))
+    return MonthUsage(**fields)
+
+
+def _server(fields: dict[str, Any]) -> ServerMonth:
+    fields["counters"] = {k: RangeSet.spanning(v) for k, v in fields["counters"].items()}
+    fields["covered"] = RangeSet.spanning(fields["covered"])
+    fields["peak"] = Decimal(fields["peak"])
+    return ServerMonth(**fields)

@@ -45,7 +45,7 @@ class FileCounts:
         return self.discarded.total()
 
 
-class Account:
+class ReadSummary:
     """Counts every line, and lists the first `keep` runs of discarded ones.
 
     `listener` hears of every run and every unreadable file, so that none need go unnamed. It hears

@@ -8,11 +8,10 @@ from meterd import __version__
 from meterd.base.clock import format_duration
 from meterd.base.text import counted
 from meterd.formats.keys import PublicKey
-from meterd.usage.account import Account
-from meterd.usage.chart import chart
-from meterd.usage.figures import Report
-from meterd.usage.markup import Html, element, joined, stylesheet
-from meterd.usage.tables import (
+from meterd.usage.read.summary import ReadSummary
+from meterd.usage.render.chart import chart
+from meterd.usage.render.markup import Html, element, joined, stylesheet
+from meterd.usage.render.tables import (
     Table,
     discard_table,
     file_table,
@@ -22,6 +21,7 @@ from meterd.usage.tables import (
     silence_table,
     when,
 )
+from meterd.usage.statistics import UsageReport
 
 _MONTHLY_NOTE = (
     "A slot's total is the sum of every server's average in it. Peak, mean and P95 (the 95th "
@@ -36,7 +36,9 @@ _SERVER_NOTE = (
 
 
 def report_page(
-    reports: Sequence[Report], account: Account | None = None, keys: Sequence[PublicKey] = ()
+    reports: Sequence[UsageReport],
+    account: ReadSummary | None = None,
+    keys: Sequence[PublicKey] = (),
 ) -> str:
     """With `account` and `keys`, the page also says what the figures were made from."""
     css = stylesheet()
@@ -64,7 +66,7 @@ def report_page(
     return f"<!doctype html>\n{element('html', head, element('body', main), lang='en')}\n"
 
 
-def report_sections(report: Report) -> Html:
+def report_sections(report: UsageReport) -> Html:
     """The headline figures, the chart and the tables."""
     return joined(
         headline(report),
@@ -75,7 +77,7 @@ def report_sections(report: Report) -> Html:
     )
 
 
-def headline(report: Report) -> Html:
+def headline(report: UsageReport) -> Html:
     peak, latest = report.peak_month, report.months[-1]
     over = sum(month.seconds_over_limit for month in report.months)
     missing = sum(month.missing for month in report.months)
@@ -110,7 +112,7 @@ def table_section(table: Table, note: str | None = None) -> Html:
     return element("section", element("h2", table.title), table.html(), below, class_="card")
 
 
-def _heading(report: Report) -> Html:
+def _heading(report: UsageReport) -> Html:
     period = f"{when(report.seconds.start)} to {when(report.seconds.stop)} UTC"
     return element(
         "header",
@@ -132,7 +134,7 @@ def _tile(name: str, value: str, detail: str, *, alert: bool = False) -> Html:
     )
 
 
-def _evidence(account: Account, keys: Sequence[PublicKey]) -> Html:
+def _evidence(account: ReadSummary, keys: Sequence[PublicKey]) -> Html:
     names = ", ".join(f"{key.fingerprint} (RSA {key.bits})" for key in keys)
     note = f"Signatures were checked against: {names}." if keys else None
     return element(

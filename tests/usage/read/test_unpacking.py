@@ -11,7 +11,7 @@ import zipfile
 
 import pytest
 
-from meterd.usage.unpacking import Limits
+from meterd.usage.read.unpacking import Limits
 from tests.support.archives import log, read, tarred, zipped
 from tests.support.lines import texts
 from tests.support.programs import which

@@ -1,0 +1,1 @@
+"""The monthly figures as tables, a chart, a page, JSON and CSV."""
