@@ -9,7 +9,7 @@ from meterd.config.keyfiles import read_receiver_keys
 from meterd.errors import ConfigError
 from meterd.formats.keys import Crypto
 from meterd.formats.line import is_contract_id
-from meterd.sidecar.install import Choices, initialise
+from meterd.sidecar.install import InitOptions, initialise
 from meterd.trail.settings import KEY_FILE
 
 _DEBIAN_LOG = "/var/log/mosquitto/mosquitto.log"
@@ -56,7 +56,8 @@ def init(
         }
     receiver_keys = read_receiver_keys(receiver_key) if receiver_key else None
     settings, kept = initialise(
-        home, Choices(contract, source, slot, every, Crypto(crypto), receiver_url, receiver_keys)
+        home,
+        InitOptions(contract, source, slot, every, Crypto(crypto), receiver_url, receiver_keys),
     )
     for path in kept:
         click.echo(f"Kept as it was: {path}", err=True)

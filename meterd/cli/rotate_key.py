@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from meterd.cli.opening import opened
+from meterd.cli.context import opened
 from meterd.cli.options import conf_option
 from meterd.sidecar import signing
 from meterd.trail.events import Kind, local_user

@@ -12,11 +12,11 @@ from meterd.base.text import counted
 from meterd.cli.options import conf_option
 from meterd.metering.meter import BlindInterval
 from meterd.sidecar.checkpoint import Checkpoint
-from meterd.sidecar.live import ask_daemon
 from meterd.sidecar.metering import describe_interval
 from meterd.sidecar.peak import this_month
 from meterd.sidecar.site import Site
 from meterd.sidecar.status import Status, read_status
+from meterd.sidecar.status_socket import ask_daemon
 from meterd.usage.statistics import MonthFigures
 
 _INTERVALS_SHOWN = 5

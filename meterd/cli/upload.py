@@ -8,7 +8,7 @@ import click
 
 from meterd.base.atomic_io import storage_errors
 from meterd.base.text import counted, printable
-from meterd.cli.opening import opened
+from meterd.cli.context import opened
 from meterd.cli.options import PATH, conf_option
 from meterd.errors import MeterdError
 from meterd.sidecar.export import write_export

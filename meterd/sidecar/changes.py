@@ -17,7 +17,7 @@ def changed_settings(site: Site) -> list[str]:
             _digest_key(site.folder),
             signing_key=site.keys.signing.public.fingerprint,
             receiver_key=site.receiver_keys,
-            licence=site.standing().licence,
+            licence=site.licence_status().licence,
         )
         before = site.folder.read_state("settings", lambda stored: dict(stored["digests"]))
         if before is not None:

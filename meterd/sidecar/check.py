@@ -75,7 +75,7 @@ def _folder(site: Site) -> CheckResult:
 
 
 def _licence(site: Site) -> CheckResult:
-    standing = site.standing()
+    standing = site.licence_status()
     return CheckResult(
         CheckStatus.OK if standing.in_order else CheckStatus.WARNING, "licence", standing.summary
     )

@@ -16,11 +16,11 @@ from meterd.config.logging import start_logging
 from meterd.errors import MeterdError, StorageError
 from meterd.sidecar.changes import changed_settings
 from meterd.sidecar.jobs import Jobs
-from meterd.sidecar.live import Live, serving_live
 from meterd.sidecar.memory import give_back_large_blocks
 from meterd.sidecar.metering import Metering
 from meterd.sidecar.signing import publish_keys
 from meterd.sidecar.site import Site
+from meterd.sidecar.status_socket import DaemonState, serving_daemon_state
 from meterd.trail.api import Trail
 from meterd.trail.events import Kind, Point
 from meterd.trail.factory import open_trail
@@ -94,7 +94,7 @@ class Daemon:
         )
         self._take_stock()
         await asyncio.to_thread(self._jobs.prepare)
-        await stack.enter_async_context(serving_live(site.folder, self._live))
+        await stack.enter_async_context(serving_daemon_state(site.folder, self._live))
         if site.settings.monitoring:
             from meterd.sidecar.monitoring import serving_metrics
 
@@ -143,7 +143,7 @@ class Daemon:
 
     def _take_stock(self) -> list[str]:
         """Says what is amiss in the settings, and records which of them changed."""
-        site, standing = self._site, self._site.standing()
+        site, standing = self._site, self._site.licence_status()
         for warning in (*site.settings.edition.warnings, *site.faults()):
             log.warning("%s", warning)
         log.log(
@@ -170,9 +170,9 @@ class Daemon:
                 sdnotify.notify("WATCHDOG=1", status)
             await clock.sleep(interval)
 
-    def _live(self) -> Live:
+    def _live(self) -> DaemonState:
         metering = self._metering
-        return Live(
+        return DaemonState(
             pid=os.getpid(),
             instance=metering.instance,
             lines_signed=metering.counter,

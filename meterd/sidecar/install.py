@@ -30,7 +30,7 @@ _SOURCE_BLOCK = re.compile(r"^source:\n(?:  .*\n)+", re.MULTILINE)
 
 
 @dataclass(frozen=True)
-class Choices:
+class InitOptions:
     contract: str
     source: Mapping[str, str]
     slot: str = "10m"
@@ -40,7 +40,7 @@ class Choices:
     receiver_keys: ReceiverKeys | None = None
 
 
-def initialise(home: Path, choices: Choices) -> tuple[Settings, list[Path]]:
+def initialise(home: Path, choices: InitOptions) -> tuple[Settings, list[Path]]:
     """Overwrites nothing. Returns the settings, and the files that were there and were kept."""
     conf, disk = home / "conf", Disk()
     files = {
@@ -88,7 +88,7 @@ def _edition(contract: str) -> str:
     )
 
 
-def _settings(choices: Choices) -> str:
+def _settings(choices: InitOptions) -> str:
     text = shipped(f"conf/{SETTINGS_FILE}").read_text("utf-8")
     values = {
         "slot": choices.slot,

@@ -138,7 +138,7 @@ class Jobs:
         await uploader.validate(site.online_password())
         self._validated, self._upload_owed = self._clock.now(), True
         self._upload_backoff.reset()
-        log.info("licence validated: %s", site.standing().summary)
+        log.info("licence validated: %s", site.licence_status().summary)
 
     async def _upload_if_due(self, site: Site, uploader: Uploader) -> None:
         since = read_upload_state(site.folder).period_start or self._started

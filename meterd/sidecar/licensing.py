@@ -15,7 +15,7 @@ _NO_MAC = "00:00:00:00:00:00"
 
 
 @dataclass(frozen=True)
-class Standing:
+class LicenceStatus:
     """`summary` says what is in force, or why nothing is and what to do about it."""
 
     licence: Licence | None
@@ -28,22 +28,26 @@ class Standing:
         return self.licence is not None or not self.expected
 
 
-def find_standing(
+def find_licence_status(
     edition: Edition, keys: ReceiverKeys | None, online_licence: str | None, now: float
-) -> Standing:
+) -> LicenceStatus:
     if edition.validation is Validation.DEMO:
-        return Standing(
+        return LicenceStatus(
             None, "DEMO: sessions are metered here, and nothing is uploaded", expected=False
         )
     candidates: list[Path | str] = list(edition.licence_files)
     if edition.validation is Validation.ONLINE:
         candidates = [online_licence] if online_licence else []
         if not candidates:
-            return Standing(None, "ONLINE, not validated yet", expected=False)
+            return LicenceStatus(None, "ONLINE, not validated yet", expected=False)
     elif not candidates:
-        return Standing(None, "no licence file; if the vendor gave you one, name it in <file_path>")
+        return LicenceStatus(
+            None, "no licence file; if the vendor gave you one, name it in <file_path>"
+        )
     if keys is None:
-        return Standing(None, "it cannot be checked; set upload.receiver_key", needs_attention=True)
+        return LicenceStatus(
+            None, "it cannot be checked; set upload.receiver_key", needs_attention=True
+        )
 
     faults = []
     for candidate in candidates:
@@ -61,8 +65,8 @@ def find_standing(
             elif licence.has_expired(now):
                 faults.append(f"{name} expired on {licence.expires}")
             else:
-                return Standing(licence, f"{name}: {_terms(licence)}")
-    return Standing(None, "; ".join(faults) + "; ask the vendor", needs_attention=True)
+                return LicenceStatus(licence, f"{name}: {_terms(licence)}")
+    return LicenceStatus(None, "; ".join(faults) + "; ask the vendor", needs_attention=True)
 
 
 def _terms(licence: Licence) -> str:

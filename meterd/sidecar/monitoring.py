@@ -10,16 +10,16 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from meterd.errors import ConfigError, MeterdError
-from meterd.sidecar.live import Live
 from meterd.sidecar.site import Site
 from meterd.sidecar.status import Status, read_status
+from meterd.sidecar.status_socket import DaemonState
 from meterd.trail.api import Trail
 from meterd.trail.events import Context, Kind, Point
 
 
 @contextlib.asynccontextmanager
 async def serving_metrics(
-    address: tuple[str, int], trail: Trail, snapshot: Callable[[], tuple[Site, Live]]
+    address: tuple[str, int], trail: Trail, snapshot: Callable[[], tuple[Site, DaemonState]]
 ) -> AsyncIterator[None]:
     async def answer(request: web.Request) -> web.Response:
         site, live = snapshot()
@@ -57,7 +57,7 @@ async def serving_metrics(
 
 
 class _Metrics(Collector):
-    def __init__(self, status: Status, live: Live) -> None:
+    def __init__(self, status: Status, live: DaemonState) -> None:
         self._status = status
         self._live = live
 

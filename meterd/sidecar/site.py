@@ -12,7 +12,7 @@ from meterd.config.keyfiles import read_receiver_keys
 from meterd.errors import ConfigError
 from meterd.formats.keys import ReceiverKeys
 from meterd.sidecar.edition import Validation
-from meterd.sidecar.licensing import Standing, find_standing, machine_mac
+from meterd.sidecar.licensing import LicenceStatus, find_licence_status, machine_mac
 from meterd.sidecar.settings import EDITION_FILE, SETTINGS_FILE, Settings, read_settings
 from meterd.sidecar.signing import SiteKeys, read_keys
 from meterd.trail.api import Trail
@@ -46,7 +46,7 @@ class Site:
                 f"{conf / SETTINGS_FILE}: upload.receiver_key is {upload.receiver_key}, which "
                 "does not exist; put the vendor's receiver_public_key.txt there"
             )
-        licence = find_standing(edition, receiver_keys, None, clock.now()).licence
+        licence = find_licence_status(edition, receiver_keys, None, clock.now()).licence
         mac = (licence and licence.mac) or machine_mac()
         return cls(settings, folder, read_keys(conf, folder), receiver_keys, mac, clock)
 
@@ -75,9 +75,11 @@ class Site:
     def router(self) -> Router:
         return Router(self.settings.routes)
 
-    def standing(self) -> Standing:
+    def licence_status(self) -> LicenceStatus:
         online = read_upload_state(self.folder).online_licence if self.is_online else None
-        return find_standing(self.settings.edition, self.receiver_keys, online, self.clock.now())
+        return find_licence_status(
+            self.settings.edition, self.receiver_keys, online, self.clock.now()
+        )
 
     def faults(self) -> list[str]:
         """Mistakes in the configuration that are no reason to stop metering."""

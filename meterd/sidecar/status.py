@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from meterd.auditlog.pending import Pending
 from meterd.base.clock import iso
-from meterd.sidecar.licensing import Standing
-from meterd.sidecar.live import Live
+from meterd.sidecar.licensing import LicenceStatus
 from meterd.sidecar.site import Site
+from meterd.sidecar.status_socket import DaemonState
 from meterd.upload.state import UploadState, read_upload_state
 from meterd.upload.uploader import MAX_SKEW, describe_skew
 
@@ -18,11 +18,11 @@ _GRACE_SECONDS = 3600
 class Status:
     """`live` is None when the daemon does not answer."""
 
-    live: Live | None
+    live: DaemonState | None
     pending: int
     progress: UploadState
     next_upload: float | None
-    standing: Standing
+    standing: LicenceStatus
     problems: tuple[str, ...]
 
     @property
@@ -31,8 +31,12 @@ class Status:
         return storage or progress.upload_error or progress.validation_error or progress.sync_error
 
 
-def read_status(site: Site, live: Live | None) -> Status:
-    progress, standing, now = read_upload_state(site.folder), site.standing(), site.clock.now()
+def read_status(site: Site, live: DaemonState | None) -> Status:
+    progress, standing, now = (
+        read_upload_state(site.folder),
+        site.licence_status(),
+        site.clock.now(),
+    )
     due = None
     if site.uploads_by_itself and progress.period_start:
         due = progress.period_start + site.settings.upload.every.total_seconds()
@@ -44,7 +48,7 @@ def read_status(site: Site, live: Live | None) -> Status:
     return Status(live, pending, progress, retry or due, standing, tuple(problems))
 
 
-def _daemon_problems(live: Live | None) -> Iterator[str]:
+def _daemon_problems(live: DaemonState | None) -> Iterator[str]:
     if live is None:
         yield "meterd is not running, so sessions are not being metered; start it"
         return

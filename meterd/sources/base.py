@@ -37,7 +37,7 @@ def new_client_id() -> str:
 
 
 class Source(ABC):
-    on_stranger: Callable[[str | None], None] | None = None
+    on_unauthenticated: Callable[[str | None], None] | None = None
     """Hears the address of each caller that a source which listens has turned away."""
 
     @property

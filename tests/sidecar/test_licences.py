@@ -41,7 +41,7 @@ async def test_the_first_acceptable_file_is_used_and_its_mac_goes_into_the_lines
 ):
     later = Licence(CONTRACT, mac="11:11:11:11:11:11")
     name_files(licensee, None, b"rubbish", signed(receiver), signed(receiver, later))
-    assert licensee.site().standing().licence == GOOD
+    assert licensee.site().licence_status().licence == GOOD
     await live(licensee.site(), Script((), MARCH_5 + 600))
     assert [parse_line(text).mac for text in licensee.pending()] == [GOOD.mac]
 
@@ -57,7 +57,7 @@ async def test_the_first_acceptable_file_is_used_and_its_mac_goes_into_the_lines
 )
 def test_a_licence_reads_the_same_however_it_was_saved(licensee, receiver, saved):
     name_files(licensee, saved(signed(receiver).decode()))
-    assert licensee.site().standing().licence == GOOD
+    assert licensee.site().licence_status().licence == GOOD
 
 
 @pytest.mark.parametrize(
@@ -74,7 +74,7 @@ def test_a_licence_reads_the_same_however_it_was_saved(licensee, receiver, saved
 async def test_with_a_bad_file_metering_and_uploading_go_on(licensee, receiver, content, cause):
     name_files(licensee, content(receiver))
     licensee.configure(upload={"every": "20m"})
-    standing = licensee.site().standing()
+    standing = licensee.site().licence_status()
     assert (standing.licence, standing.needs_attention) == (None, True)
     assert cause in standing.summary
     await live(licensee.site(), Script((), MARCH_5 + 1800, step=60), licensee.wire)
@@ -104,7 +104,7 @@ async def test_online_validates_at_start_and_daily_and_carries_the_pending_lines
     assert [moment // DAY for moment in validations] == [0, 1, 2]
     assert receiver.stored() == newcomer.history()
     assert len(newcomer.history()) >= 48
-    assert newcomer.site().standing().licence.limit == 50
+    assert newcomer.site().licence_status().licence.limit == 50
 
 
 async def test_online_enrols_a_rotated_key_by_itself(newcomer, receiver):

@@ -7,7 +7,7 @@ import socket
 import struct
 
 from meterd.auditlog.folder import Folder
-from meterd.sidecar.live import ask_daemon
+from meterd.sidecar.status_socket import ask_daemon
 from tests.support.mosquitto import Client
 from tests.support.programs import meterd
 

@@ -10,7 +10,7 @@ from meterd.receiver import folder as receiver_folder
 from meterd.receiver.settings import read_settings
 from meterd.receiver.store import contracts, lines
 from meterd.sidecar import install
-from meterd.sidecar.live import ask_daemon
+from meterd.sidecar.status_socket import ask_daemon
 from tests.support.lines import CONTRACT, key
 from tests.support.programs import free_port, meterd
 

@@ -30,10 +30,10 @@ class Endpoint:
         self,
         token: Secret,
         take: Taker,
-        on_stranger: Callable[[str | None], None],
+        on_unauthenticated: Callable[[str | None], None],
         complaints: Complaints,
     ) -> None:
-        self._on_stranger = on_stranger
+        self._on_unauthenticated = on_unauthenticated
         self._token = token
         self._take = take
         self._complaints = complaints
@@ -64,7 +64,7 @@ class Endpoint:
 
     async def _receive(self, request: web.BaseRequest) -> tuple[int, str | None]:
         if not self._has_token(request):
-            self._on_stranger(request.remote)
+            self._on_unauthenticated(request.remote)
             return 401, "the token is missing or wrong; send the one in source.token"
         if request.method != "POST":
             return 405, "only POST is taken"

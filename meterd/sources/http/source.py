@@ -116,8 +116,8 @@ class HttpSource(LiveSource):
         self._endpoint = Endpoint(settings.token, self._take, self._refused, Complaints(log, clock))
 
     def _refused(self, address: str | None) -> None:
-        if self.on_stranger:
-            self.on_stranger(address)
+        if self.on_unauthenticated:
+            self.on_unauthenticated(address)
 
     @abstractmethod
     def _take(self, hook: str | None, body: bytes) -> None: ...

@@ -15,11 +15,11 @@ from dataclasses import asdict, dataclass, fields
 from meterd.auditlog.folder import Folder
 from meterd.metering.meter import BlindInterval
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("meterd.sidecar.live")
 
 
 @dataclass(frozen=True)
-class Live:
+class DaemonState:
     pid: int
     instance: str
     lines_signed: int
@@ -48,7 +48,9 @@ def _address(folder: Folder) -> Iterator[str]:
 
 
 @contextlib.asynccontextmanager
-async def serving_live(folder: Folder, snapshot: Callable[[], Live]) -> AsyncIterator[None]:
+async def serving_daemon_state(
+    folder: Folder, snapshot: Callable[[], DaemonState]
+) -> AsyncIterator[None]:
     def answer(_reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         writer.write(json.dumps(asdict(snapshot())).encode())
         writer.close()
@@ -64,7 +66,7 @@ async def serving_live(folder: Folder, snapshot: Callable[[], Live]) -> AsyncIte
         yield
 
 
-def ask_daemon(folder: Folder) -> Live | None:
+def ask_daemon(folder: Folder) -> DaemonState | None:
     """None if no daemon answers."""
     try:
         with _address(folder) as address, socket.socket(socket.AF_UNIX) as channel:
@@ -75,4 +77,4 @@ def ask_daemon(folder: Folder) -> Live | None:
         return None
     answer["blind"] = answer["blind"] and BlindInterval(**answer["blind"])
     answer["blind_intervals"] = [BlindInterval(**item) for item in answer["blind_intervals"]]
-    return Live(**{field.name: answer.get(field.name) for field in fields(Live)})
+    return DaemonState(**{field.name: answer.get(field.name) for field in fields(DaemonState)})
