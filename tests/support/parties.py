@@ -84,7 +84,7 @@ class Licensee:
         _plant(self.conf / "signing_key.pem", signer or key())
         install.initialise(
             folder,
-            install.Choices(
+            install.InitOptions(
                 contract,
                 settings.pop("source", {"type": "mosquitto-log", "path": "../mosquitto.log"}),
                 receiver_url=vendor and vendor.url,
