@@ -19,11 +19,13 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 STATE_VERSION = 1
-_LONGEST_PIECE = 1 << 16
-_MARK = re.compile(b"^(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff)+")
+_MAX_PIECE_BYTES = 1 << 16
+_BYTE_ORDER_MARKS = re.compile(b"^(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff)+")
 
 
 class Folder:
+    """The audit folder: the paths of its files, their locks, and how to read and write them."""
+
     def __init__(self, path: Path, disk: Disk | None = None) -> None:
         self.disk = disk or Disk()
         self.path = path
@@ -34,7 +36,7 @@ class Folder:
         self.state = path / "state"
 
     def lock(self, name: str, *, wait: bool = True) -> AbstractContextManager[None]:
-        """Taken in this order, against deadlock: daemon, upload, history, pending, progress."""
+        """To avoid deadlock, lock in this order: daemon, upload, history, pending, progress."""
         return self.disk.lock(self.state / f"{name}.lock", wait=wait)
 
     def lines(self, path: Path, offset: int = 0) -> Iterator[str]:
@@ -46,7 +48,7 @@ class Folder:
         rest = b""
         for chunk in self.disk.chunks(path, offset):
             *whole, rest = (rest + chunk.replace(b"\0", b"")).replace(b"\r", b"\n").split(b"\n")
-            if len(rest) > _LONGEST_PIECE:
+            if len(rest) > _MAX_PIECE_BYTES:
                 whole, rest = [*whole, rest], b""
             yield from _cleaned(whole)
         yield from _cleaned([rest])
@@ -60,10 +62,10 @@ class Folder:
         size = self.disk.size(path) or 0
         if self.disk.read(path, max(0, size - 1)) in (b"", b"\n"):
             return b""
-        return self.disk.read(path, max(0, size - _LONGEST_PIECE)).rpartition(b"\n")[2]
+        return self.disk.read(path, max(0, size - _MAX_PIECE_BYTES)).rpartition(b"\n")[2]
 
     def make_appendable(self, path: Path) -> None:
-        """Sees to it that a line added to the file stands alone and in the file's encoding."""
+        """Makes sure that the next line added starts on its own line, in the file's encoding."""
         if marked_encoding(self.disk.read(path, 0, 4)) not in (None, "utf-8"):
             self.rewrite(path, self.lines(path))
         elif self.unfinished_tail(path):
@@ -94,7 +96,7 @@ class Folder:
 
 def _cleaned(lines: list[bytes]) -> Iterator[str]:
     for line in lines:
-        if line := (line if line.isascii() else _MARK.sub(b"", line)).strip():
+        if line := (line if line.isascii() else _BYTE_ORDER_MARKS.sub(b"", line)).strip():
             yield line.decode("latin-1")
 
 

@@ -1,7 +1,7 @@
 """The history file and the receipts, and the move of lines from the pending file to them.
 
-A move changes three files, so it is first written down whole in a journal. Carrying out a journal
-twice has the same effect as once, and whoever next touches the history finishes an open one.
+A move changes three files, so it is first written whole to a journal. Applying a journal twice has
+the same effect as applying it once, and whoever next locks the history applies one that was left.
 """
 
 import contextlib
@@ -28,6 +28,8 @@ from meterd.formats.messages import (
 
 @dataclass(frozen=True)
 class _Journal:
+    """One move: the sizes of the files before it, and the lines to add and to drop."""
+
     history_size: int
     receipts_size: int
     add: list[str]
@@ -36,6 +38,8 @@ class _Journal:
 
 
 class History:
+    """The lines that the receiver has confirmed, and its receipts. Raises StorageError."""
+
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
 

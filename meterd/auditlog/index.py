@@ -20,7 +20,11 @@ _SAMPLE_BYTES = 4096
 
 @dataclass(frozen=True)
 class _Index:
-    """No line before the offset in `months` is of that month."""
+    """A summary of the first `size` bytes of the history file.
+
+    `sample` is a hash of the last of those bytes. `months` gives, for each month, an offset before
+    which it has no line.
+    """
 
     size: int = 0
     sample: str = ""

@@ -21,6 +21,8 @@ _RECENT_HISTORY_BYTES = 1 << 20
 
 
 class Pending:
+    """The lines that wait for upload, and the meter's checkpoint. Raises StorageError."""
+
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
         self._may_be_written = True
@@ -72,7 +74,7 @@ class Pending:
         return self._folder.read_state("checkpoint", lambda f: list(map(str, f["lines"]))) or []
 
     def _repair_torn_write(self) -> None:
-        """Writes a torn line of our own again, from the checkpoint. Other text is kept."""
+        """Rewrites a half-written line of our own, from the checkpoint. Other text is kept."""
         folder = self._folder
         if tail := folder.unfinished_tail(folder.pending):
             torn = tail.rstrip(b"\0").decode("latin-1")
@@ -86,7 +88,7 @@ class Pending:
     def _not_written(self, lines: Sequence[str]) -> list[str]:
         """A line that was uploaded meanwhile is near the end of the history file.
 
-        If it has been buried there, it is merely uploaded again, which does no harm.
+        If it is further back, it is only uploaded again, which does no harm.
         """
         folder = self._folder
         reach = _RECENT_HISTORY_BYTES + len(lines) * MAX_LINE_BYTES

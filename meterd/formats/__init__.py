@@ -1,1 +1,5 @@
-"""Bytes that the sidecar and the receiver agree on. No I/O, and no clock."""
+"""The formats that the sidecar and the receiver share: lines, keys, envelopes and receipts.
+
+Everything here takes values and returns values, with no I/O and no clock, so both sides run the
+same code. Malformed input raises FormatError.
+"""

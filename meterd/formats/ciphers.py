@@ -15,7 +15,7 @@ from meterd.formats.keys import Crypto
 
 @dataclass(frozen=True)
 class Suite:
-    """`name` is the one that openssl uses."""
+    """A cipher, with the sizes of its key and IV. `name` is the one that openssl uses."""
 
     name: str
     key_bytes: int

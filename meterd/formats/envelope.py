@@ -28,7 +28,7 @@ _BASE64 = "(?:[A-Za-z0-9+/]{4}){1,400}(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?"
 _IV = "(?:[0-9a-f]{8}){2,3}"
 _MAC = "[0-9a-f]{64}"
 # In the transcript's order.
-_COVERED = {
+_SIGNED_HEADERS = {
     "Meterd-Version": VERSION,
     "Meterd-Contract": "[ -{}~]{1,128}",
     "Meterd-Sender": "[0-9a-f]{32}",
@@ -45,6 +45,8 @@ Decrypt = Callable[[bytes, bytes, bytes], bytes]
 
 
 class Call(StrEnum):
+    """A kind of request to the receiver. Each has its own path."""
+
     UPLOAD = "upload"
     HOLDINGS = "holdings"
     FETCH = "fetch"
@@ -57,12 +59,16 @@ class Call(StrEnum):
 
 @dataclass(frozen=True)
 class Keys:
+    """The secret keys of one envelope and its reply: one to encrypt, and one for the MAC."""
+
     cipher: bytes = field(repr=False)
     mac: bytes = field(repr=False)
 
 
 @dataclass(frozen=True)
 class Envelope:
+    """An encrypted and signed request. The sender calls `seal`, and the receiver `open`."""
+
     call: Call
     headers: Mapping[str, str]
     body: bytes = field(repr=False)
@@ -103,13 +109,13 @@ class Envelope:
 
     @classmethod
     def parse(cls, call: Call, headers: Mapping[str, str], body: bytes) -> "Envelope":
-        """Checks the form alone."""
-        expected = {**_COVERED, "Meterd-MAC": _MAC, "Meterd-Signature": _BASE64}
-        return cls(call, _take(headers, expected), body)
+        """Checks only the form of the headers, not the signature or the MAC."""
+        expected = {**_SIGNED_HEADERS, "Meterd-MAC": _MAC, "Meterd-Signature": _BASE64}
+        return cls(call, _checked_headers(headers, expected), body)
 
     @cached_property
     def transcript(self) -> bytes:
-        covered = [self.headers[name] for name in _COVERED]
+        covered = [self.headers[name] for name in _SIGNED_HEADERS]
         parts = ["meterd envelope", self.call, *covered, hashlib.sha256(self.body).hexdigest()]
         return "\n".join(parts).encode()
 
@@ -132,7 +138,7 @@ class Envelope:
 
     @property
     def trail(self) -> str | None:
-        """Where the sender's sealed trail stood."""
+        """The position that the sender's sealed trail had reached, if it has one."""
         return None if self.headers["Meterd-Trail"] == _NO_TRAIL else self.headers["Meterd-Trail"]
 
     def is_signed_by(self, key: PublicKey) -> bool:
@@ -151,7 +157,7 @@ class Envelope:
         return {"Meterd-IV": iv.hex(), "Meterd-MAC": mac}, body
 
     def open_reply(self, keys: Keys, headers: Mapping[str, str], body: bytes) -> bytes:
-        taken = _take(headers, {"Meterd-IV": _IV, "Meterd-MAC": _MAC})
+        taken = _checked_headers(headers, {"Meterd-IV": _IV, "Meterd-MAC": _MAC})
         transcript = self._reply_transcript(taken["Meterd-IV"], body)
         return _authentic_plaintext(keys, transcript, taken, body, ciphers.decrypt)
 
@@ -172,7 +178,7 @@ def _authentic_plaintext(
     return decrypt(keys.cipher, bytes.fromhex(headers["Meterd-IV"]), body)
 
 
-def _take(headers: Mapping[str, str], expected: Mapping[str, str]) -> dict[str, str]:
+def _checked_headers(headers: Mapping[str, str], expected: Mapping[str, str]) -> dict[str, str]:
     lower = {name.lower(): value for name, value in headers.items()}
     for name, pattern in expected.items():
         if not re.fullmatch(pattern, lower.get(name.lower(), "")):

@@ -15,6 +15,8 @@ def dump(fields: Mapping[str, object]) -> str:
 
 
 class Fields:
+    """A JSON object whose fields are checked as they are read. Raises FormatError."""
+
     def __init__(self, value: object, what: str) -> None:
         if not isinstance(value, dict):
             raise FormatError(f"not {what}")

@@ -21,6 +21,11 @@ _PADDING = padding.PKCS1v15()
 
 
 class Crypto(StrEnum):
+    """A choice of algorithms.
+
+    `classic` is RSA-1024 with SHA-1 and Triple DES. `modern` is RSA-3072 with SHA-256 and AES-GCM.
+    """
+
     CLASSIC = "classic"
     MODERN = "modern"
 
@@ -35,7 +40,10 @@ def _oaep(label: bytes | None) -> padding.OAEP:
 
 @dataclass(frozen=True)
 class PublicKey:
-    """Holds only its X.509 SubjectPublicKeyInfo, so it compares by value and can be pickled."""
+    """An RSA public key.
+
+    It holds only its X.509 SubjectPublicKeyInfo, so it compares by value and can be pickled.
+    """
 
     der: bytes
 
@@ -63,7 +71,7 @@ class PublicKey:
 
     @cached_property
     def hash(self) -> hashes.HashAlgorithm:
-        """The key decides, so that nobody can talk a modern key down to SHA-1."""
+        """The key's size decides, so that nobody can downgrade a modern key to SHA-1."""
         return hashes.SHA1() if self.crypto is Crypto.CLASSIC else hashes.SHA256()
 
     def verifies(self, signature: bytes, data: bytes) -> bool:
@@ -120,6 +128,8 @@ def parse_public_keys(text: str) -> list[PublicKey]:
 
 
 class PrivateKey:
+    """An RSA private key, which signs data and decrypts what was wrapped for it."""
+
     def __init__(self, key: rsa.RSAPrivateKey) -> None:
         self._key = key
         self.public = _public(key.public_key())
@@ -157,7 +167,10 @@ class PrivateKey:
 
 @dataclass(frozen=True)
 class ReceiverKeys:
-    """`receiver_public_key.txt`: the key that signs receipts, then the one that opens envelopes."""
+    """The receiver's two public keys: one checks its receipts, and one wraps envelopes' keys.
+
+    `receiver_public_key.txt` holds them in that order.
+    """
 
     signing: PublicKey
     wrapping: PublicKey

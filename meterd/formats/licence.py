@@ -11,7 +11,7 @@ from meterd.formats.signed import read_statement, sign_statement
 
 @dataclass(frozen=True)
 class Licence:
-    """`expires` is the last valid day, in UTC."""
+    """The terms of a contract. `expires` is the last valid day, in UTC."""
 
     contract: str
     mac: str | None = None

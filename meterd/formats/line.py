@@ -43,12 +43,12 @@ _PLAIN_CONTENT = re.compile(
 _BEGINNING = re.compile(
     rf"{_CHARACTER}{{1,128}}\|{_CHARACTER}{{0,128}}\|[SM](\|{_CHARACTER}*){{1,4}}"
 )
-_SHORTEST_SIGNATURE = 172  # 128 bytes in Base64
-_PLAIN_ENDINGS = tuple(f"{digit}=" for digit in "AEIMQUYcgkosw048")
+_MIN_SIGNATURE_CHARACTERS = 172  # 128 bytes in Base64
+_CANONICAL_ENDINGS = tuple(f"{digit}=" for digit in "AEIMQUYcgkosw048")
 
 
 class Reason(StrEnum):
-    """Why a line does not count."""
+    """A reason why a line does not count."""
 
     NOT_A_LINE = "not an audit line"
     CUT_SHORT = "cut short"
@@ -58,6 +58,8 @@ class Reason(StrEnum):
 
 
 class LineError(FormatError):
+    """The error for text that is not a whole audit line."""
+
     def __init__(self, reason: Reason) -> None:
         super().__init__(reason)
         self.reason = reason
@@ -125,13 +127,13 @@ def parse_line(text: str) -> Line:
     contract, mac, kind, instance, date, hour, minute, second, average, counter, signature = (
         found.groups()
     )
-    if len(signature) < _SHORTEST_SIGNATURE or len(signature) % 4:
+    if len(signature) < _MIN_SIGNATURE_CHARACTERS or len(signature) % 4:
         raise LineError(Reason.CUT_SHORT)
     try:
         stamp = _midnight(date) + int(hour) * 3600 + int(minute) * 60 + int(second)
     except ValueError:
         raise LineError(Reason.NOT_A_LINE) from None
-    if signature[-1] == "=" and not signature.endswith(_PLAIN_ENDINGS):
+    if signature[-1] == "=" and not signature.endswith(_CANONICAL_ENDINGS):
         # The last digit has bits to spare. Clearing them gives each line one spelling.
         ending = binascii.b2a_base64(binascii.a2b_base64(signature[-4:]), newline=False)
         text = text[:-4] + ending.decode()
@@ -147,7 +149,7 @@ def split_plain_line(row: bytes) -> tuple[bytes, bytes] | None:
         signature = binascii.a2b_base64(encoded, strict_mode=True)
     except binascii.Error:
         return None
-    whole = _SHORTEST_SIGNATURE <= len(encoded) == (len(signature) + 2) // 3 * 4
+    whole = _MIN_SIGNATURE_CHARACTERS <= len(encoded) == (len(signature) + 2) // 3 * 4
     return (content, signature) if whole else None
 
 

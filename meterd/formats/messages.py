@@ -78,7 +78,7 @@ def decode_holdings(plaintext: bytes) -> Holdings:
 
 @dataclass(frozen=True)
 class Origin:
-    """Streams of the envelope's contract, by who wrote them. None stands for anybody."""
+    """A filter on a contract's streams, by the keys and the MAC that wrote them. None means any."""
 
     keys: tuple[str, ...] | None = None
     mac: str | None = None
@@ -86,7 +86,10 @@ class Origin:
 
 @dataclass(frozen=True)
 class HoldingsQuery:
-    """ "I hold these. What do you hold of them, and of any others that came from `origin`?" """
+    """A question to the receiver: which counters does it hold of these streams?
+
+    With `origin`, it also asks about any other streams from that origin.
+    """
 
     streams: Holdings
     origin: Origin | None = None
@@ -108,10 +111,10 @@ class HoldingsQuery:
 
 @dataclass(frozen=True)
 class Validation:
-    """Asks for the licence, and enrols `key`.
+    """A request for the licence, which also enrols `key`.
 
-    The envelope's own key may be in a DEBUG log, so the password has a wrapping of its own: its
-    SHA-256 is encrypted for the receiver, with a label that ties it to this contract and this key.
+    The envelope's own key may be in a DEBUG log, so the password is wrapped separately: its SHA-256
+    is encrypted for the receiver, with a label that ties it to this contract and this key.
     """
 
     key: PublicKey

@@ -1,4 +1,7 @@
-"""Sets of slot counters, written `1-3,5,9-12`. Every operation costs by ranges, not members."""
+"""Sets of counters or seconds, written `1-3,5,9-12`.
+
+The cost of an operation depends on the number of ranges, not on the number of members.
+"""
 
 import re
 from bisect import bisect_right
@@ -12,7 +15,10 @@ _RANGE = re.compile("([0-9]{1,15})(?:-([0-9]{1,15}))?")
 
 @dataclass(frozen=True)
 class RangeSet:
-    """`ranges` are inclusive, ascending, and never touch. The class methods see to that."""
+    """A set of integers, stored as ranges.
+
+    `ranges` are inclusive and ascending, and never touch. The class methods make sure of that.
+    """
 
     ranges: tuple[tuple[int, int], ...] = ()
 

@@ -1,4 +1,4 @@
-"""The receiver's signed word that it has stored one batch."""
+"""The receiver's signed confirmation that it has stored one batch of lines."""
 
 import hashlib
 from dataclasses import asdict, dataclass
@@ -9,7 +9,7 @@ from meterd.formats.signed import read_statement, sign_statement
 
 @dataclass(frozen=True)
 class Rejection:
-    """`line` counts from 1 within the batch."""
+    """A line that the receiver refused, and why. `line` counts from 1 within the batch."""
 
     line: int
     reason: str
@@ -17,7 +17,10 @@ class Rejection:
 
 @dataclass(frozen=True)
 class Receipt:
-    """`envelope` ties it to one POST, and `batch` to the lines in it. `new` includes conflicts."""
+    """The receiver's account of one upload.
+
+    `envelope` ties it to one POST, and `batch` to the lines in it. `new` includes conflicts.
+    """
 
     contract: str
     envelope: str

@@ -1,1 +1,6 @@
-"""Session events in, slot averages out. Pure state machines: time is passed in."""
+"""Turns session events into the average number of sessions in each slot.
+
+A source reports `events`, `sessions` keeps the count, and `meter` weights that count by time.
+Nothing here reads a clock or a file. The time is passed in, so the same events always give the same
+averages, and a test can play years in a moment.
+"""

@@ -9,7 +9,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class Connected:
-    """A session began, prestarted unless `active`. It replaces a session of the same name."""
+    """The start of a session, which replaces any session of the same name.
+
+    Unless `active`, it is prestarted: connected, but not counted until it makes a request.
+    """
 
     at: float
     session: str
@@ -18,7 +21,7 @@ class Connected:
 
 @dataclass(frozen=True, slots=True)
 class Requested:
-    """A session made a request. Ignored for a session that is not connected."""
+    """A request by a session, which makes it count. Ignored if it is not connected."""
 
     at: float
     session: str
@@ -26,7 +29,7 @@ class Requested:
 
 @dataclass(frozen=True, slots=True)
 class Disconnected:
-    """A session ended. Ignored for a session that is not connected."""
+    """The end of a session. Ignored if it is not connected."""
 
     at: float
     session: str
@@ -34,7 +37,7 @@ class Disconnected:
 
 @dataclass(frozen=True, slots=True)
 class Unnamed:
-    """Beside the named sessions, there are now `count` active ones known only by number."""
+    """The number of active sessions that the source cannot name, on top of the named ones."""
 
     at: float
     count: int
@@ -42,14 +45,17 @@ class Unnamed:
 
 @dataclass(frozen=True, slots=True)
 class Cleared:
-    """Every session, named or not, has ended."""
+    """The end of every session, named or not."""
 
     at: float
 
 
 @dataclass(frozen=True, slots=True)
 class Blind:
-    """From now on the broker cannot be seen, and nothing is billed. Sessions are remembered."""
+    """The start of a time when the source cannot see the broker.
+
+    Nothing is billed until the next `Seeing`, but the sessions are remembered.
+    """
 
     at: float
     reason: str
@@ -57,14 +63,14 @@ class Blind:
 
 @dataclass(frozen=True, slots=True)
 class Seeing:
-    """From now on the broker can be seen."""
+    """The start of a time when the source can see the broker."""
 
     at: float
 
 
 @dataclass(frozen=True, slots=True)
 class Tick:
-    """Everything that happened before `at` has been reported."""
+    """A statement that everything before `at` has been reported."""
 
     at: float
 

@@ -1,9 +1,13 @@
 """Turns session events into time-weighted slot averages.
 
-The meter has a position in time, which events push forward. Each stretch that it passes is either
-seen, and adds `active x length` to the open slot, or blind, and adds nothing. An event from before
-the position still changes who is connected but bills nothing: that is how a source teaches the
-meter about sessions older than its first start, and why no second can be billed twice.
+The meter has a position in time, which events move forward. Each stretch that it passes is either
+seen, and adds `active sessions x duration` to the open slot, or blind, and adds nothing. An event
+from before the position still changes who is connected, but bills nothing. That is how a source
+tells the meter about sessions older than its first start, and why no second can be billed twice.
+
+The clock may be wrong. Time that it jumped over is not billed. If it goes back a little, the meter
+waits for it. If it goes back further, the meter follows it, but remembers which slots are closed
+and does not bill them again.
 
 Times are whole milliseconds inside, so that sums are exact.
 """
@@ -17,19 +21,20 @@ from meterd.metering.sessions import Sessions
 
 # A clock that went back by less than this is waited for. One that went further was simply wrong
 # before, perhaps by years, and the meter follows it.
-_LONGEST_WAIT = 3_600_000
+_MAX_CLOCK_WAIT_MS = 3_600_000
 # Nothing at all for this long is more likely a wrong clock than a quiet broker.
-_LONGEST_SILENCE = 92 * 86_400_000
-_MOST_SPANS = 64
+_MAX_SILENCE_MS = 92 * 86_400_000
+# Past this, the two nearest spans are joined, so that the state stays small.
+_MAX_CLOSED_SPANS = 64
 
-_NOT_YET = "the source has not seen the broker yet"
-_WENT_FORWARD = "the clock jumped forward, or the machine was suspended"
-_WENT_BACK = "the clock went back into time that is already billed"
+_NOT_SEEN_YET = "the source has not seen the broker yet"
+_CLOCK_WENT_FORWARD = "the clock jumped forward, or the machine was suspended"
+_CLOCK_WENT_BACK = "the clock went back into time that is already billed"
 
 
 @dataclass(frozen=True)
 class Slot:
-    """`average` is over the whole slot, however little of it was seen."""
+    """A slot's result. `average` is over the whole slot, however little of it was seen."""
 
     start: int
     average: Decimal
@@ -37,6 +42,8 @@ class Slot:
 
 @dataclass(frozen=True)
 class BlindInterval:
+    """A stretch of time that was not billed, and why. Times are in seconds since 1970."""
+
     start: float
     end: float
     reason: str
@@ -44,7 +51,7 @@ class BlindInterval:
 
 @dataclass(frozen=True)
 class MeterState:
-    """All that a meter needs to carry on. Times are in milliseconds."""
+    """A snapshot of all that a meter needs after a restart. Times are in milliseconds."""
 
     slot_length: int
     position: int
@@ -59,7 +66,11 @@ class MeterState:
 
 
 class Meter:
-    """Collect results from `take_slots` and `take_blind_intervals`. A new meter is blind."""
+    """The state machine that turns events into slots. A new meter is blind.
+
+    Give it events with `apply`, and collect the results from `take_slots` and
+    `take_blind_intervals`.
+    """
 
     def __init__(self, *, slot_seconds: int, start: float) -> None:
         self.sessions = Sessions()
@@ -67,7 +78,7 @@ class Meter:
         self._position = round(start * 1000)
         self._session_time = 0
         self._seen = False
-        self._blind: tuple[int, str] | None = (self._position, _NOT_YET)
+        self._blind: tuple[int, str] | None = (self._position, _NOT_SEEN_YET)
         self._jump: tuple[int, int] | None = None
         self._reported_until: int | None = None
         self._closed: list[tuple[int, int]] = []
@@ -137,7 +148,7 @@ class Meter:
         self._jump = (earliest, round(end * 1000))
 
     def flush(self) -> None:
-        """Gives up the part of the open slot that was seen so far, as at shutdown."""
+        """Emits the part of the open slot that was seen so far, as at shutdown."""
         self._emit(self._position - self._position % self._length)
 
     def take_slots(self) -> list[Slot]:
@@ -161,51 +172,51 @@ class Meter:
 
     def _follow_clock_back(self, now: int) -> None:
         behind = self._position - now
-        if behind > _LONGEST_WAIT:
-            self._leave_slot()
+        if behind > _MAX_CLOCK_WAIT_MS:
+            self._close_slot()
             self._position, self._jump = now, None
             self._blind = self._blind and (now, self._blind[1])
         elif behind > 1000 and self._reported_until != self._position:
-            self._note_blind(now, self._position, _WENT_BACK)
+            self._note_blind(now, self._position, _CLOCK_WENT_BACK)
             self._reported_until = self._position
 
     def _advance(self, to: int) -> None:
         if self._jump and to > self._jump[0]:
             start, end = self._jump
-            self._pass(start)
-            self._leap(min(to, end), _WENT_FORWARD)
+            self._bill_until(start)
+            self._skip_until(min(to, end), _CLOCK_WENT_FORWARD)
             self._jump = None if to >= end else self._jump
-        if to - self._position > _LONGEST_SILENCE and not self._blind:
-            self._leap(to, _WENT_FORWARD)
-        self._pass(to)
+        if to - self._position > _MAX_SILENCE_MS and not self._blind:
+            self._skip_until(to, _CLOCK_WENT_FORWARD)
+        self._bill_until(to)
 
-    def _pass(self, to: int) -> None:
-        """Bills the time up to `to`, but for what is blind or was billed before."""
+    def _bill_until(self, to: int) -> None:
+        """Bills the time up to `to`, except for what is blind or was billed before."""
         if self._blind:
-            self._leap(to, None)
+            self._skip_until(to, None)
         while self._position < to:
             if billed := self._closed_until(self._position):
                 if billed != self._reported_until:
-                    self._note_blind(self._position, billed, _WENT_BACK)
+                    self._note_blind(self._position, billed, _CLOCK_WENT_BACK)
                     self._reported_until = billed
-                self._leap(min(to, billed), None)
+                self._skip_until(min(to, billed), None)
                 continue
             boundary = self._position - self._position % self._length + self._length
             end = min(to, boundary)
             self._session_time += self.sessions.active * (end - self._position)
             self._seen = True
             if end == boundary:
-                self._leave_slot()
+                self._close_slot()
             self._position = end
 
-    def _leap(self, to: int, reason: str | None) -> None:
+    def _skip_until(self, to: int, reason: str | None) -> None:
         """Moves on to `to` without billing."""
         if to <= self._position:
             return
         if reason:
             self._note_blind(self._position, to, reason)
         if to // self._length != self._position // self._length:
-            self._leave_slot()
+            self._close_slot()
         self._position = to
 
     def _emit(self, start: int) -> None:
@@ -216,7 +227,7 @@ class Meter:
             )
         self._session_time, self._seen = 0, False
 
-    def _leave_slot(self) -> None:
+    def _close_slot(self) -> None:
         """Closes the open slot for good: a clock that comes back to it bills nothing more."""
         start = self._position - self._position % self._length
         self._emit(start)
@@ -226,7 +237,7 @@ class Meter:
                 spans[-1] = (spans[-1][0], max(high, spans[-1][1]))
             else:
                 spans.append((low, high))
-        if len(spans) > _MOST_SPANS:
+        if len(spans) > _MAX_CLOSED_SPANS:
             at = min(range(1, len(spans)), key=lambda i: spans[i][0] - spans[i - 1][1])
             spans[at - 1 : at + 1] = [(spans[at - 1][0], spans[at][1])]
         self._closed = spans

@@ -6,6 +6,8 @@ from meterd.metering.events import Cleared, Connected, Disconnected, Event, Requ
 
 
 class Sessions:
+    """The connected sessions. Each is active, and counts, or is prestarted, and does not."""
+
     def __init__(
         self, *, active: Iterable[str] = (), prestarted: Iterable[str] = (), unnamed: int = 0
     ) -> None:

@@ -1,6 +1,6 @@
-"""From the files that people send to the figures that they are billed by.
+"""Turns the files that people send into the figures that they are billed by.
 
-`reading` finds candidate lines, `checking` keeps the genuine ones, and `account` says what became
-of the rest. `months` adds lines up by slot, and `figures` turns months into a report, which
-`chart`, `tables` and `page` show.
+`read` finds the lines in those files and verifies their signatures. `aggregate` adds the lines up
+by slot, `statistics` works out each month's figures, and `render` shows them. The sidecar, the
+receiver and `meterd report` all use this code, so they reach the same figures.
 """

@@ -18,7 +18,7 @@ _CENT = Decimal("0.01")
 
 @dataclass(frozen=True)
 class ServerFigures:
-    """One server in one month, or in a whole report. See ServerMonth."""
+    """One server's figures for a month, or for a whole report. See ServerMonth for the fields."""
 
     server: str
     instances: frozenset[str]
@@ -35,7 +35,7 @@ class ServerFigures:
 
 @dataclass(frozen=True)
 class MonthFigures:
-    """Values are rounded to two decimals, halves up."""
+    """One month's figures. Values are rounded to two decimals, halves up."""
 
     usage: MonthUsage
     peak: Decimal
@@ -71,7 +71,10 @@ class MonthFigures:
 
 @dataclass(frozen=True)
 class UsageReport:
-    """One contract and type, with at least one month. Replace `months` to show only some."""
+    """The figures of one contract and type, for at least one month.
+
+    Replace `months` to show only some of them.
+    """
 
     contract: str
     type: str

@@ -132,7 +132,7 @@ class World:
 
 
 def _rows(folder, path):
-    """As another program would read them, with no mending."""
+    """As another program would read them, with no repair."""
     return folder.disk.read(path).decode("latin-1").split("\n")[:-1]
 
 
