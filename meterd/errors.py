@@ -2,27 +2,27 @@
 
 
 class MeterdError(Exception):
-    """The work was tried, and the answer is no."""
+    """The base of meterd's errors. On its own, it means that a check or a task failed."""
 
     exit_code = 1
 
 
 class ConfigError(MeterdError):
-    """A setting, an argument or the installation is wrong. Names the place and the mend."""
+    """An error in a setting, an argument or the installation. It names the place and the fix."""
 
     exit_code = 2
 
 
 class FormatError(MeterdError):
-    """Bytes from outside are not what they claim to be."""
+    """An error in data from outside, which does not have the expected format or signature."""
 
 
 class StorageError(MeterdError):
-    """A file or the database could not be read or written."""
+    """A failure to read or write a file or the database."""
 
 
 class UploadError(MeterdError):
-    """An exchange with the receiver failed. It is always safe to try again."""
+    """A failed exchange with the receiver. It is always safe to try again."""
 
     def __init__(
         self, message: str, *, status: int | None = None, retry_after: float | None = None

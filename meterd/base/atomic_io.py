@@ -17,10 +17,12 @@ PRIVATE = 0o600
 GROUP_READABLE = 0o640
 PUBLIC = 0o644
 
-_CHUNK = 1 << 18
+_CHUNK_BYTES = 1 << 18
 
 
 class Disk:
+    """The file system, with operations that are safe against a power cut."""
+
     # Primitives
 
     def size(self, path: Path) -> int | None:
@@ -74,7 +76,7 @@ class Disk:
     # Built from the primitives
 
     def chunks(self, path: Path, offset: int = 0) -> Iterator[bytes]:
-        while chunk := self.read(path, offset, _CHUNK):
+        while chunk := self.read(path, offset, _CHUNK_BYTES):
             offset += len(chunk)
             yield chunk
 
@@ -88,17 +90,17 @@ class Disk:
         self, path: Path, data: bytes | Iterable[bytes], mode: int = GROUP_READABLE
     ) -> None:
         """After a crash, the file has all of its old content or all of the new."""
-        draft = path.with_name(f".{path.name}.new")
-        self.unlink(draft)
+        temporary = path.with_name(f".{path.name}.new")
+        self.unlink(temporary)
         try:
-            self.write(draft, b"", mode)
+            self.write(temporary, b"", mode)
             for chunk in [data] if isinstance(data, bytes) else data:
-                self.write(draft, chunk, mode)
-            self.sync(draft)
-            self.rename(draft, path)
+                self.write(temporary, chunk, mode)
+            self.sync(temporary)
+            self.rename(temporary, path)
         except OSError:
             with contextlib.suppress(OSError):
-                self.unlink(draft)  # On a full disk, give the space back.
+                self.unlink(temporary)  # On a full disk, give the space back.
             raise
         self.sync(path.parent)
 

@@ -1,10 +1,12 @@
-"""One line of `meterd check`."""
+"""The result of one check, which `meterd check` prints as one line."""
 
 from dataclasses import dataclass
 from enum import StrEnum
 
 
 class CheckStatus(StrEnum):
+    """The outcome of one check."""
+
     OK = "ok"
     WARNING = "warning"
     FAILED = "FAILED"
@@ -12,7 +14,7 @@ class CheckStatus(StrEnum):
 
 @dataclass(frozen=True)
 class CheckResult:
-    """Unless all is well, `detail` says what is wrong and then how to mend it."""
+    """One check's outcome. If it is not OK, `detail` says what is wrong and how to fix it."""
 
     verdict: CheckStatus
     subject: str

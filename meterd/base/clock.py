@@ -1,4 +1,4 @@
-"""Time, as something that is passed in, and the ways in which it is written."""
+"""The clock, which is passed to whatever needs the time, and the formats of times and durations."""
 
 import asyncio
 import re
@@ -10,7 +10,7 @@ _PART = re.compile(r"([0-9]{1,9}(?:\.[0-9]+)?) *([dhms]) *")
 
 
 class Clock:
-    """The machine's clocks. Tests pass a subclass that they wind by hand."""
+    """The machine's clocks. Tests pass a subclass whose time they set themselves."""
 
     def now(self) -> float:
         """Seconds since 1970 in UTC. It may be stepped in either direction."""

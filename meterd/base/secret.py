@@ -10,6 +10,8 @@ from meterd.errors import ConfigError
 
 @dataclass(frozen=True)
 class Secret:
+    """A password or token, which `repr` and `str` do not show."""
+
     value: str = field(repr=False)
 
 

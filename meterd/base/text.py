@@ -8,7 +8,7 @@ from meterd.errors import ConfigError
 MAX_SETTINGS_BYTES = 1 << 20
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF16_LE, "utf-16-le"),
@@ -22,7 +22,7 @@ def marked_encoding(head: bytes) -> str | None:
 
     Decoding with it leaves the mark in the text, as U+FEFF.
     """
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
     match [byte == 0 for byte in head[:4]]:

@@ -1,4 +1,8 @@
-"""Whose certificates a client believes."""
+"""TLS for meterd's outgoing connections: which certificate authorities a client trusts.
+
+A CA file is converted to DER here, because OpenSSL does not read a PEM file in every encoding that
+an editor may save it in.
+"""
 
 import re
 import ssl
@@ -11,7 +15,10 @@ _PEM = re.compile(r"-----BEGIN CERTIFICATE-----([A-Za-z0-9+/=\s]*)-----END CERTI
 
 
 def client_context(ca_file: Path | None, *, with_system: bool) -> ssl.SSLContext:
-    """`ca_file` may be PEM or DER. The system's authorities count without it, or `with_system`."""
+    """A context that trusts the authorities in `ca_file`, which may be PEM or DER.
+
+    It trusts the system's authorities if there is no `ca_file`, or if `with_system` is set.
+    """
     try:
         authorities = _read_authorities(ca_file) if ca_file else None
         context = ssl.create_default_context(cadata=authorities)

@@ -1,4 +1,4 @@
-"""`meterd trail`: what goes with the audit trail of either daemon, apart from verifying it."""
+"""`meterd trail`: lists the audit trail's MSGIDs, and replaces the key of either daemon's trail."""
 
 import contextlib
 import json
@@ -32,7 +32,12 @@ def msgids(as_json: bool) -> None:
 
 @trail.command()
 @conf_option
-@click.option("--out", type=PATH, metavar="FILE", help=f"[default: {KEY_FILE} in --conf]")
+@click.option(
+    "--out",
+    type=PATH,
+    metavar="FILE",
+    help=f"Where to write the auditor's key. [default: {KEY_FILE} in --conf]",
+)
 def new_key(conf: Path, out: Path | None) -> None:
     """Seal all later records under a new key. The daemon may be running.
 
@@ -46,7 +51,7 @@ def new_key(conf: Path, out: Path | None) -> None:
     ):
         outputs["new"] = install_new_key(settings, out)
     click.echo(f"The trail is now sealed under key {outputs['new']}.")
-    click.echo(f"Move {out} to the auditor, who keeps any earlier key for the earlier files.")
+    click.echo(f"Move {out} to the auditor. Earlier files still need the earlier key.")
 
 
 def _settings(conf: Path) -> TrailSettings:

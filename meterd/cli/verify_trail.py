@@ -1,4 +1,4 @@
-"""`meterd verify-trail`"""
+"""`meterd verify-trail`: checks a sealed audit trail, and prints what it found."""
 
 import json
 import sys
@@ -10,13 +10,13 @@ import click
 from meterd.base.text import counted, printable
 from meterd.cli.options import PATH
 from meterd.errors import ConfigError, FormatError
+from meterd.trail.sealing.chain import Anchor, find_anchors
 from meterd.trail.sealing.keys import read_key
-from meterd.trail.sealing.links import Anchor, find_anchors
 from meterd.trail.verify.findings import Finding, Findings, Place
 from meterd.trail.verify.run import verify, verify_acra
 from meterd.trail.verify.walk import read_batches
 
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 @click.command()
@@ -29,26 +29,26 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
     type=PATH,
     help="The auditor's trail_key.hex. Repeat it if the key was replaced.",
 )
-@click.option("--live", is_flag=True, help="Allow the last chain to be open.")
-@click.option("--pruned", is_flag=True, help="Allow the oldest files and lines to be gone.")
+@click.option("--live", is_flag=True, help="Accept a trail that is still being written.")
+@click.option("--pruned", is_flag=True, help="Accept that the oldest files and lines were removed.")
 @click.option(
     "--anchor",
     "anchor_sources",
     multiple=True,
     metavar="TEXT|FILE",
-    help="An anchor that the receiver kept, or a file of them. The trail must hold each.",
+    help="An anchor that the receiver kept, or a file of them. The trail must contain each one.",
 )
 @click.option(
     "--audit-log",
     "audit_logs",
     multiple=True,
     metavar="FILE",
-    type=_FILE,
-    help="Prove that this holds the lines signed at the time. Give both pending and history.",
+    type=_EXISTING_FILE,
+    help="An audit log to compare with the trail. Give both the pending and the history file.",
 )
-@click.option("--acra", is_flag=True, help="The logs are Acra's own.")
+@click.option("--acra", is_flag=True, help="Verify logs that Acra wrote, not meterd.")
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
-@click.argument("logs", nargs=-1, required=True, metavar="LOG...", type=_FILE)
+@click.argument("logs", nargs=-1, required=True, metavar="LOG...", type=_EXISTING_FILE)
 def verify_trail(
     key_files: tuple[Path, ...],
     live: bool,
@@ -59,10 +59,10 @@ def verify_trail(
     as_json: bool,
     logs: tuple[Path, ...],
 ) -> None:
-    """Check that the sealed audit trail is as it was written.
+    """Check that the sealed audit trail has not been changed.
 
-    Give the files oldest first, as logs/trail*.log does. Each fault is named on stderr, with its
-    file and line. Exits 1 if there is any.
+    Give the files oldest first, as logs/trail*.log does. Each fault is printed on stderr, with its
+    file and line. The exit code is 1 if there is a fault.
     """
     if acra and (pruned or anchor_sources or audit_logs):
         raise ConfigError("--pruned, --anchor and --audit-log are for meterd's trail, not --acra")
@@ -109,11 +109,11 @@ def _audit_lines(paths: Sequence[Path]) -> Iterator[tuple[Place, str]]:
     from meterd.usage.read.blocks import read_candidates
     from meterd.usage.read.summary import ReadSummary
 
-    account = ReadSummary()
+    summary = ReadSummary()
     for path in paths:
-        for file, number, text in read_candidates(path, str(path), account):
+        for file, number, text in read_candidates(path, str(path), summary):
             yield Place(file, number), text
-    for unreadable in account.unreadable:
+    for unreadable in summary.unreadable:
         raise FormatError(str(unreadable))
 
 

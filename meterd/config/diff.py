@@ -1,4 +1,8 @@
-"""Tells which settings differ between two starts, from digests that give no secret away."""
+"""Tells which settings have changed between two starts, without storing any secret.
+
+The settings are flattened to dotted names, and a short digest of each value is stored. A digest
+covers `ascii(value)`, so renaming a settings field or an enum class looks like a changed setting.
+"""
 
 import hmac
 from collections.abc import Iterator, Mapping
@@ -8,7 +12,7 @@ from meterd.base.secret import Secret
 
 
 def digests_of(settings: object, key: str, **others: object) -> dict[str, str]:
-    """By dotted name. `key` must be hidden from whoever can read the digests."""
+    """The digest of each setting, by dotted name. Whoever can read them must not know `key`."""
     values = {**dict(_flatten("", settings)), **others}
     return {name: _digest(value, key) for name, value in values.items()}
 

@@ -24,6 +24,8 @@ _FORMAT = logging.Formatter(
 
 @dataclass(frozen=True)
 class LogSettings:
+    """The `logging:` section of a daemon's settings."""
+
     file: Path | None = None
     max_size: int = 10 << 20
     keep: int = 5
@@ -45,16 +47,19 @@ def read_log_settings(section: Section, default_file: str) -> LogSettings:
     )
 
 
-class _File(logging.handlers.RotatingFileHandler):
-    """Opens the file for each record, so that it may be moved, and a full disk does no harm."""
+class _FileHandler(logging.handlers.RotatingFileHandler):
+    """A handler that opens the log file anew for each record.
+
+    So the file may be moved at any time, and logging resumes after the disk was full.
+    """
+
+    failing = False
 
     def _open(self) -> TextIOWrapper:
         path = Path(self.baseFilename)
         make_folder(path.parent)
         descriptor = open_owned(path, os.O_WRONLY | os.O_APPEND, GROUP_READABLE)
         return os.fdopen(descriptor, "a", encoding="utf-8", errors="backslashreplace")
-
-    failing = False
 
     def emit(self, record: logging.LogRecord) -> None:
         super().emit(record)
@@ -71,13 +76,15 @@ class _File(logging.handlers.RotatingFileHandler):
                 print(f"meterd: cannot write {self.baseFilename}: {cause}", file=sys.stderr)
 
 
-class _Stderr(logging.StreamHandler):  # type: ignore[type-arg]
+class _StderrHandler(logging.StreamHandler):  # type: ignore[type-arg]
+    """A handler for stderr that ignores write errors."""
+
     def handleError(self, record: logging.LogRecord) -> None:
         pass  # There is nowhere left to say so.
 
 
 _installed: list[logging.Handler] = []
-_levelled: set[str] = set()
+_loggers_with_level: set[str] = set()
 
 
 def start_logging(settings: LogSettings, *, daemon: bool = True) -> None:
@@ -88,12 +95,12 @@ def start_logging(settings: LogSettings, *, daemon: bool = True) -> None:
     root = logging.getLogger()
     while _installed:
         root.removeHandler(_installed.pop())
-    stderr = _Stderr(sys.stderr)
+    stderr = _StderrHandler(sys.stderr)
     _installed.append(stderr)
     if settings.file:
         size = settings.max_size if daemon else 0
         _installed.append(
-            _File(settings.file, maxBytes=size, backupCount=settings.keep, delay=True)
+            _FileHandler(settings.file, maxBytes=size, backupCount=settings.keep, delay=True)
         )
         if _stderr_is_the_journal():
             # The journal may be forwarded to syslog, where the upload key must never go.
@@ -101,11 +108,11 @@ def start_logging(settings: LogSettings, *, daemon: bool = True) -> None:
     for handler in _installed:
         handler.setFormatter(_FORMAT)
         root.addHandler(handler)
-    while _levelled:
-        logging.getLogger(_levelled.pop()).setLevel(logging.NOTSET)
+    while _loggers_with_level:
+        logging.getLogger(_loggers_with_level.pop()).setLevel(logging.NOTSET)
     for name, level in (_DEFAULT_LEVELS | dict(settings.levels)).items():
         logging.getLogger(name).setLevel(level)
-        _levelled.add(name)
+        _loggers_with_level.add(name)
 
 
 def _stderr_is_the_journal() -> bool:

@@ -27,6 +27,8 @@ _ENCODING = re.compile(r"""encoding\s*=\s*["']\s*([\w.:-]+)[^>]*>\Z""", re.IGNOR
 
 @dataclass
 class Document:
+    """What all elements of one file share: its path, its `env_prefix` and its warnings."""
+
     path: Path
     env_prefix: str | None = None
     warnings: list[str] = field(default_factory=list)
@@ -37,7 +39,7 @@ def read_xml(path: Path) -> "Element":
     text = decode(data, path, _declared_encoding(data))
     # The declaration has done its work. Its line breaks stay, so that the lines keep their numbers.
     text = _DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), text)
-    root = _Builder(Document(path)).parse(text)
+    root = _TreeBuilder(Document(path)).parse(text)
     root.document.env_prefix = root.find("env_prefix").text()
     return root
 
@@ -52,7 +54,7 @@ def _declared_encoding(data: bytes) -> str | None:
 
 @dataclass
 class Element:
-    """An element that the file lacks is a blank one, on the line of its parent."""
+    """One XML element. An element that the file lacks is a blank one on its parent's line."""
 
     document: Document = field(repr=False)
     name: str
@@ -81,10 +83,10 @@ class Element:
         return (given or found or [Element(self.document, name, self.line)])[0]
 
     def fail(self, problem: str) -> NoReturn:
-        raise ConfigError(self._placed(problem))
+        raise ConfigError(self._with_location(problem))
 
     def warn(self, problem: str) -> None:
-        self.document.warnings.append(self._placed(problem))
+        self.document.warnings.append(self._with_location(problem))
 
     def unexpected(self, expected: str) -> NoReturn:
         self.fail(f'is "{printable(self.text() or "")}"; expected {expected}')
@@ -161,11 +163,13 @@ class Element:
         self.warn(f"counts as not set: {problem}")
         return ""
 
-    def _placed(self, problem: str) -> str:
+    def _with_location(self, problem: str) -> str:
         return f"{self.document.path}:{self.line}: <{printable(self.name)}> {problem}"
 
 
-class _Builder:
+class _TreeBuilder:
+    """Builds the tree of elements from expat's events, and refuses entities and huge files."""
+
     def __init__(self, document: Document) -> None:
         self._document = document
         self._open = [Element(document, "", 1)]
@@ -183,10 +187,12 @@ class _Builder:
         try:
             self._parser.Parse(text.encode(errors="surrogatepass"), True)
         except expat.ExpatError as error:
-            self._fail(f"not valid XML: {expat.ErrorString(error.code)}; {self._mend(error.code)}")
+            self._fail(
+                f"not valid XML: {expat.ErrorString(error.code)}; {self._suggest_fix(error.code)}"
+            )
         return self._open[0].children[0]
 
-    def _mend(self, code: int) -> str:
+    def _suggest_fix(self, code: int) -> str:
         inside = self._open[-1]
         if len(self._open) == 1:
             return "one root element must enclose all the others"

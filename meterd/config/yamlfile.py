@@ -61,7 +61,7 @@ def _with_plain_spaces(line: str) -> str:
     )
 
 
-def _lost_its_start(node: yaml.Node) -> bool:
+def _is_tag_or_anchor(node: yaml.Node) -> bool:
     """YAML takes an unquoted `!word` for a tag and `&word` for an anchor, and not for text."""
     if not isinstance(node, yaml.ScalarNode) or node.style:
         return False
@@ -95,7 +95,7 @@ class Section:
             self._lines[key] = key_node.start_mark.line + 1
             if repeated:
                 self.fail(key, "is given twice; keep one")
-            if _lost_its_start(value):
+            if _is_tag_or_anchor(value):
                 self.fail(key, 'begins with "!" or "&"; put the value in quotes')
             self._nodes[key] = value
 
@@ -104,12 +104,12 @@ class Section:
         line = self._lines.get(key, self._line)
         raise ConfigError(f"{self.file}:{line}: {printable(self._dotted(key))} {problem}")
 
-    def missing(self, key: str, mend: str) -> NoReturn:
+    def missing(self, key: str, fix: str) -> NoReturn:
         """For a required key, as in `section.path("path") or section.missing("path", ...)`."""
         unasked = [name for name in self._nodes if name not in self._asked]
         for typo in difflib.get_close_matches(key, unasked, n=1, cutoff=0.75):
             self.fail(typo, f'is not a setting; did you mean "{key}"?')
-        self.fail(key, f"is not set; {mend}")
+        self.fail(key, f"is not set; {fix}")
 
     def unexpected(self, key: str, expected: str) -> NoReturn:
         self.fail(key, f'is "{printable(self.text(key, ""))}"; expected {expected}')
@@ -249,8 +249,8 @@ class Section:
             if key not in self._asked:
                 known = sorted(self._asked)
                 close = difflib.get_close_matches(key.lower(), known, n=1)
-                mend = f'did you mean "{close[0]}"?' if close else "expected " + ", ".join(known)
-                self.fail(key, f"is not a setting; {mend}")
+                fix = f'did you mean "{close[0]}"?' if close else "expected " + ", ".join(known)
+                self.fail(key, f"is not a setting; {fix}")
         for child in self._children.values():
             child.finish()
 

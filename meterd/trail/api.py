@@ -1,4 +1,8 @@
-"""What the rest of meterd calls to put events on the trail."""
+"""What the rest of meterd calls to put events on the trail.
+
+An action makes two records with one request id: one for its input, and one for its output or its
+exception. The rate limit is applied here, before any sink, so that all sinks get the same events.
+"""
 
 import contextlib
 import threading
@@ -9,35 +13,9 @@ from meterd.errors import MeterdError
 from meterd.trail.events import Context, Event, Kind, Point, as_text
 from meterd.trail.ratelimit import DEFAULT_LIMIT, RateLimiter
 
-# Work put off for a moment, on a thread that exists only until then.
-
-
-class Timer:
-    def __init__(self, work: Callable[[], None]) -> None:
-        self._work = work
-        self._timer: threading.Timer | None = None
-
-    def after(self, seconds: float) -> None:
-        """Does nothing if the work is already waiting."""
-        if self._timer is None:
-            timer = threading.Timer(seconds, self._run)
-            timer.daemon, self._timer = True, timer
-            with contextlib.suppress(RuntimeError):  # No thread is to be had.
-                return timer.start()
-            self._timer = None
-
-    def cancel(self) -> None:
-        timer, self._timer = self._timer, None
-        if timer:
-            timer.cancel()
-
-    def _run(self) -> None:
-        self._timer = None
-        self._work()
-
 
 class Sink:
-    """Where events go. Any thread may call it; no method raises, or waits for a network."""
+    """A destination for events. Any thread may call it. No method raises or waits for a network."""
 
     def write(self, event: Event) -> None:
         raise NotImplementedError
@@ -57,12 +35,15 @@ class Sink:
         return 0
 
     def problem(self) -> str | None:
-        """What is wrong with it now, and the mend."""
+        """What is wrong with it now, and how to fix it."""
         return None
 
 
 class Trail:
-    """With no sinks, it records nothing. A flood of refusals reaches them only as a summary."""
+    """Records events in each of its sinks. With no sinks, it records nothing.
+
+    Refusals beyond the rate limit reach the sinks only as a summary.
+    """
 
     def __init__(
         self,
@@ -73,9 +54,9 @@ class Trail:
     ) -> None:
         self.sinks = list(sinks)
         self._clock = clock or Clock()
-        self._gate = RateLimiter(flood_limit, self._clock)
-        self._gate_lock = threading.Lock()
-        self._summary = Timer(self._summarise)
+        self._limiter = RateLimiter(flood_limit, self._clock)
+        self._limiter_lock = threading.Lock()
+        self._summary_timer = Timer(self._summarise)
 
     @contextlib.contextmanager
     def action(
@@ -97,13 +78,13 @@ class Trail:
     def record(
         self, kind: Kind, point: Point, context: Context | None = None, /, **parameters: object
     ) -> None:
-        """One record alone, for what happened rather than was done. None is left out."""
+        """Records something that happened, in one record. A parameter that is None is left out."""
         event = Event(self._clock.now(), kind, point, context or Context(), as_text(parameters))
-        with self._gate_lock:
-            events = self._gate.admit(event)
-            wait = self._gate.summary_due_in()
+        with self._limiter_lock:
+            events = self._limiter.admit(event)
+            wait = self._limiter.summary_due_in()
             if wait is not None and wait > 0:
-                self._summary.after(wait)
+                self._summary_timer.after(wait)
         if wait is not None and wait <= 0:
             self._summarise()
         self._write(events)
@@ -127,12 +108,38 @@ class Trail:
             sink.close()
 
     def _summarise(self) -> None:
-        with self._gate_lock:
-            self._summary.cancel()
-            events = self._gate.summaries()
+        with self._limiter_lock:
+            self._summary_timer.cancel()
+            events = self._limiter.summaries()
         self._write(events)
 
     def _write(self, events: Sequence[Event]) -> None:
         for event in events:
             for sink in self.sinks:
                 sink.write(event)
+
+
+class Timer:
+    """Calls a function after a delay, on a thread that exists only until then."""
+
+    def __init__(self, work: Callable[[], None]) -> None:
+        self._work = work
+        self._timer: threading.Timer | None = None
+
+    def after(self, seconds: float) -> None:
+        """Does nothing if the work is already waiting."""
+        if self._timer is None:
+            timer = threading.Timer(seconds, self._run)
+            timer.daemon, self._timer = True, timer
+            with contextlib.suppress(RuntimeError):  # The system cannot start a thread.
+                return timer.start()
+            self._timer = None
+
+    def cancel(self) -> None:
+        timer, self._timer = self._timer, None
+        if timer:
+            timer.cancel()
+
+    def _run(self) -> None:
+        self._timer = None
+        self._work()

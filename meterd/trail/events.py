@@ -9,6 +9,8 @@ from enum import Enum, StrEnum, unique
 
 
 class Crud(StrEnum):
+    """The `crudType` of a record: what the action does to its subject."""
+
     CREATE = "CREATE"
     READ = "READ"
     UPDATE = "UPDATE"
@@ -18,6 +20,8 @@ class Crud(StrEnum):
 
 
 class Point(StrEnum):
+    """The `auditPoint` of a record: whether the action begins, succeeds or fails."""
+
     INPUT = "METHOD_INPUT"
     OUTPUT = "METHOD_OUTPUT"
     EXCEPTION = "METHOD_EXCEPTION"
@@ -25,7 +29,7 @@ class Point(StrEnum):
 
 @unique
 class Kind(Enum):
-    """Each name is a MSGID."""
+    """A kind of event. Each member's name is a MSGID."""
 
     START = Crud.UNKNOWN, "Start the service"
     STOP = Crud.UNKNOWN, "Stop the service"
@@ -71,7 +75,7 @@ def list_kinds() -> list[dict[str, str]]:
 
 @dataclass(frozen=True)
 class Context:
-    """Who asked, as far as that is known. No field may hold a cookie or a secret URL."""
+    """The origin of a request, as far as it is known. No field may hold a cookie or secret URL."""
 
     request_id: str = field(default_factory=lambda: str(uuid.uuid4()))
     request_ip: str | None = None
@@ -85,6 +89,8 @@ class Context:
 
 @dataclass(frozen=True)
 class Event:
+    """One thing that happened, before it is formatted as a record."""
+
     time: float
     kind: Kind
     point: Point
@@ -93,12 +99,12 @@ class Event:
 
 
 def as_text(parameters: Mapping[str, object]) -> dict[str, str]:
-    """None is left out."""
+    """The parameters as strings. A parameter that is None is left out."""
     return {name: str(value) for name, value in parameters.items() if value is not None}
 
 
-def own_event(time: float, kind: Kind, /, **parameters: object) -> Event:
-    """One that the trail makes about itself."""
+def internal_event(time: float, kind: Kind, /, **parameters: object) -> Event:
+    """An event that the trail records about itself."""
     return Event(time, kind, Point.OUTPUT, Context(), as_text(parameters))
 
 

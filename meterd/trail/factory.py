@@ -5,12 +5,12 @@ from pathlib import Path
 from meterd.base.clock import Clock
 from meterd.trail.api import Sink, Trail
 from meterd.trail.outputs.queue import Console, Forwarder
-from meterd.trail.outputs.syslog import syslog_server
+from meterd.trail.outputs.syslog import syslog_output
 from meterd.trail.sealing.keys import install_new_key
 from meterd.trail.sealing.sink import SealedFile
 from meterd.trail.settings import TrailSettings
 
-_CONSOLE_QUEUE = 10_000
+_CONSOLE_QUEUE_RECORDS = 10_000
 
 
 def initialise_trail(settings: TrailSettings, key_file: Path) -> bool:
@@ -22,13 +22,13 @@ def initialise_trail(settings: TrailSettings, key_file: Path) -> bool:
 
 
 def open_trail(settings: TrailSettings, clock: Clock | None = None, *, daemon: bool) -> Trail:
-    """A command may have the trail open beside the daemon."""
+    """The trail with its configured sinks. A command may open it while the daemon runs."""
     clock = clock or Clock()
     sinks: list[Sink] = []
     if settings.file:
         sinks.append(SealedFile(settings.file, settings, clock, daemon=daemon))
     if settings.console:
-        sinks.append(Forwarder(Console(), settings.heading, clock, _CONSOLE_QUEUE))
+        sinks.append(Forwarder(Console(), settings.heading, clock, _CONSOLE_QUEUE_RECORDS))
     if server := settings.syslog:
-        sinks.append(Forwarder(syslog_server(server), settings.heading, clock, server.queue))
+        sinks.append(Forwarder(syslog_output(server), settings.heading, clock, server.queue))
     return Trail(sinks, clock, flood_limit=settings.flood_limit)

@@ -3,7 +3,7 @@
     <134>1 TIME HOST APP PROCID MSGID [SD-ID auditPoint="..." ...] Description [name="value"] ...
 
 Every value may come from outside, so each is escaped until it can neither end the record nor pass
-for one of the seal's markers, and cut short until the record fits what any receiver must accept.
+for one of the seal's markers, and cut short until the record fits what syslog servers accept.
 """
 
 import os
@@ -14,13 +14,20 @@ from datetime import UTC, datetime
 from itertools import accumulate
 
 from meterd.trail.events import Event, Kind
-from meterd.trail.sealing.chain import END, END_TEXT, MOST_ADDED
 
 MAX_RECORD_BYTES = 2048
 
-_VALUE_BYTES = (1500, 1024, 512, 256, 128, 64, 32)
+# The markers that sealing adds to a record. They are spelt as in Acra's logs.
+BEFORE_TAG = b" integrity="
+CHAIN_NEW = b" chain=new"
+CHAIN_END = b" chain=end"
+END_TEXT = "End of current audit log chain"
+TAG_FIELD_BYTES = len(BEFORE_TAG) + 64
+MAX_SEAL_BYTES = TAG_FIELD_BYTES + len(CHAIN_NEW)
+
+_VALUE_LIMITS_BYTES = (1500, 1024, 512, 256, 128, 64, 32)
 _QUOTED = {'"': '\\"', "\\": "\\\\", "]": "\\]"}
-_AWKWARD = re.compile(r'[^ -~]|["\\\]]')
+_NEEDS_ESCAPE = re.compile(r'[^ -~]|["\\\]]')
 _MARKER = re.compile(rf"(?<=integrity)=|(?<=chain)=|{END_TEXT[0]}(?={END_TEXT[1:]})")
 _PARAMETER = re.compile(rb' \[([\w.-]+)="((?>(?:[^"\\]+|\\.)*))"\]')
 _RECORD = re.compile(rb"<[0-9]{1,3}>1 ([!-~]+) [!-~]+ [!-~]+ [!-~]+ ([A-Z_]+) \[")
@@ -28,7 +35,7 @@ _RECORD = re.compile(rb"<[0-9]{1,3}>1 ([!-~]+) [!-~]+ [!-~]+ [!-~]+ ([A-Z_]+) \[
 
 @dataclass(frozen=True)
 class SyslogHeader:
-    """What all of a program's records say about their origin."""
+    """The header fields that are the same in all records of one program."""
 
     app_name: str = "meterd"
     process_id: str | None = None
@@ -37,17 +44,17 @@ class SyslogHeader:
     sd_id: str = "meterd@32473"
 
 
-def format_record(event: Event, heading: SyslogHeader) -> bytes:
+def format_record(event: Event, header: SyslogHeader) -> bytes:
     """With no line ending, and with room left for the seal."""
     time = datetime.fromtimestamp(event.time, UTC).astimezone().isoformat(timespec="microseconds")
     host = re.sub("[^!-~]", "_", socket.gethostname())[:255] or "-"
     start = (
-        f"<{heading.facility * 8 + heading.severity}>1 {time} {host} {heading.app_name} "
-        f"{heading.process_id or os.getpid()} {event.kind.name} [{heading.sd_id}"
+        f"<{header.facility * 8 + header.severity}>1 {time} {host} {header.app_name} "
+        f"{header.process_id or os.getpid()} {event.kind.name} [{header.sd_id}"
     )
     fields = _fields(event)
     parameters = [(_name(name), value) for name, value in event.parameters.items()]
-    limits, limit = iter(_VALUE_BYTES), 0
+    limits, limit = iter(_VALUE_LIMITS_BYTES), 0
     while True:
         if shorter := next(limits, None):
             limit = shorter
@@ -60,8 +67,8 @@ def format_record(event: Event, heading: SyslogHeader) -> bytes:
         # RFC 5424 wants a message in UTF-8 to say so.
         mark = "" if message.isascii() else "\ufeff"
         record = f"{start}{data}] {mark}{message}".encode()
-        if len(record) <= MAX_RECORD_BYTES - MOST_ADDED:
-            return record + END if event.kind is Kind.CHAIN_END else record
+        if len(record) <= MAX_RECORD_BYTES - MAX_SEAL_BYTES:
+            return record + CHAIN_END if event.kind is Kind.CHAIN_END else record
 
 
 def _fields(event: Event) -> list[tuple[str, str]]:
@@ -94,7 +101,7 @@ def _value(text: str, limit: int) -> str:
 
 
 def _escaped(text: str) -> str:
-    return _MARKER.sub(lambda found: f"\\x{ord(found[0]):02x}", _AWKWARD.sub(_escape, text))
+    return _MARKER.sub(lambda found: f"\\x{ord(found[0]):02x}", _NEEDS_ESCAPE.sub(_escape, text))
 
 
 def _escape(found: re.Match[str]) -> str:
@@ -104,7 +111,7 @@ def _escape(found: re.Match[str]) -> str:
 
 @dataclass(frozen=True)
 class ParsedRecord:
-    """As much of a record as verifying needs. Values stay escaped."""
+    """The parts of a record that verification needs. Values stay escaped."""
 
     time: str
     msgid: str

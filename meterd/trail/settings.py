@@ -5,13 +5,16 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from enum import StrEnum
 from pathlib import Path
+from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from meterd.config.yamlfile import Section
 from meterd.errors import ConfigError
 from meterd.trail.ratelimit import DEFAULT_LIMIT
 from meterd.trail.rfc5424 import SyslogHeader
-from meterd.trail.tls import TlsFiles
+
+if TYPE_CHECKING:
+    import ssl
 
 KEY_FILE = "trail_key.hex"
 
@@ -32,13 +35,39 @@ _SD_ID = r"(?=.{1,32}\Z)[!#-<>?A-\\^-~]+@[0-9]+(\.[0-9]+)*"
 
 
 class Framing(StrEnum):
+    """The way that records are separated on a TCP connection (RFC 6587)."""
+
     OCTET_COUNT = "octet-count"
     LINE_FEED = "line-feed"
 
 
 @dataclass(frozen=True)
+class TlsFiles:
+    """The files for TLS to a syslog server. They are read again for every connection."""
+
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+
+    def context(self) -> "ssl.SSLContext":
+        """The server's name and certificate are always checked."""
+        from meterd.base.tls import client_context
+
+        context = client_context(self.ca_file, with_system=False)
+        if self.cert_file:
+            try:
+                context.load_cert_chain(self.cert_file, self.key_file, password="")
+            except OSError:
+                raise ConfigError(
+                    "cert_file and key_file must be a certificate and its key, "
+                    "in PEM form and without a passphrase"
+                ) from None
+        return context
+
+
+@dataclass(frozen=True)
 class SyslogSettings:
-    """UDP has no `framing`."""
+    """The `trail.syslog:` section. `framing` is None for UDP."""
 
     host: str
     port: int
@@ -49,6 +78,8 @@ class SyslogSettings:
 
 @dataclass(frozen=True)
 class TrailSettings:
+    """The `trail:` section. `state` is the file that holds the current sealing key."""
+
     state: Path
     file: Path | None = None
     max_size: int = 10 << 20
@@ -83,10 +114,10 @@ def read_trail_settings(section: Section, *, default_file: str, default_app: str
     )
 
 
-def _word(section: Section, key: str, longest: int) -> str | None:
+def _word(section: Section, key: str, max_length: int) -> str | None:
     value = section.text(key)
-    if value is not None and not re.fullmatch(f"[!-~]{{1,{longest}}}", value):
-        section.unexpected(key, f"at most {longest} printable ASCII characters, without spaces")
+    if value is not None and not re.fullmatch(f"[!-~]{{1,{max_length}}}", value):
+        section.unexpected(key, f"at most {max_length} printable ASCII characters, without spaces")
     return value
 
 

@@ -31,19 +31,21 @@ from meterd.upload.transport import Reply, Transport
 
 external = logging.getLogger("meterd.external")
 
-_LONGEST_RETRY_AFTER = 86400
-_LONGEST_SHOWN = 1 << 21
+_MAX_RETRY_AFTER_SECONDS = 86400
+_MAX_LOGGED_CHARACTERS = 1 << 21
 
 
 @dataclass(frozen=True)
 class Destination:
+    """A receiver's URL and public keys."""
+
     url: str
     keys: ReceiverKeys
 
 
 @dataclass(frozen=True)
 class Delivery:
-    """`signed` is the receipt as the receiver wrote it."""
+    """A batch of lines with its verified receipt. `signed` is the receipt's original text."""
 
     lines: Sequence[str]
     receipt: Receipt
@@ -51,7 +53,7 @@ class Delivery:
 
 
 class Client:
-    """Raises only UploadError."""
+    """Posts calls to a receiver, and checks its replies. Raises only UploadError."""
 
     def __init__(
         self,
@@ -76,7 +78,7 @@ class Client:
         """How far our clock was ahead of the receiver's at the last receipt, in seconds."""
 
     async def upload_some(self, lines: Sequence[str]) -> Delivery:
-        """Sends as many of the first lines as the way there allows in one POST."""
+        """Sends the first lines in one POST. The batch is halved while the answer is HTTP 413."""
         while True:
             batch = lines[: self._max_lines]
             try:
@@ -87,15 +89,15 @@ class Client:
                 self._max_lines = len(batch) // 2
 
     async def holdings(self, query: HoldingsQuery) -> Holdings:
-        plaintext = await self._ask(Call.HOLDINGS, query.encode())
+        plaintext = await self._query(Call.HOLDINGS, query.encode())
         with self._reading_reply():
             return decode_holdings(plaintext)
 
     async def fetch(self, wanted: Holdings) -> list[str]:
-        return split_lines(await self._ask(Call.FETCH, encode_holdings(wanted)))
+        return split_lines(await self._query(Call.FETCH, encode_holdings(wanted)))
 
     async def probe(self) -> float | None:
-        """An empty question, which shows that our key is known. Returns the skew, if any."""
+        """Sends an empty query, to show that our key is known. Returns any clock skew."""
         envelope, keys, reply = await self._call(Call.HOLDINGS, HoldingsQuery({}).encode())
         with self._reading_reply():
             envelope.open_reply(keys, reply.headers, reply.body)
@@ -108,7 +110,7 @@ class Client:
         """The licence, and its signed text."""
         keys = self._destination.keys
         request = Validation.prove(self.contract, password.value, self._key.public, keys.wrapping)
-        signed = (await self._ask(Call.VALIDATE, request.encode())).decode("latin-1")
+        signed = (await self._query(Call.VALIDATE, request.encode())).decode("latin-1")
         with self._reading_reply():
             return Licence.read(signed, keys.signing), signed
 
@@ -124,11 +126,11 @@ class Client:
         external.debug("upload: receipt %s", signed)
         return Delivery(lines, receipt, signed)
 
-    async def _ask(self, call: Call, plaintext: bytes) -> bytes:
+    async def _query(self, call: Call, plaintext: bytes) -> bytes:
         envelope, keys, reply = await self._call(call, plaintext)
         with self._reading_reply():
             answer = envelope.open_reply(keys, reply.headers, reply.body)
-        _show(f"{call}: received", answer)
+        _log_plaintext(f"{call}: received", answer)
         return answer
 
     async def _call(self, call: Call, plaintext: bytes) -> tuple[Envelope, Keys, Reply]:
@@ -145,7 +147,7 @@ class Client:
         )
         headers = envelope.headers
         external.debug("%s: POST %s, %d bytes, headers %s", call, url, len(envelope.body), headers)
-        _show(f"{call}: sending", plaintext)
+        _log_plaintext(f"{call}: sending", plaintext)
         external.debug(
             "%s: %s key=%s iv=%s",
             *(call, headers["Meterd-Cipher"], keys.cipher.hex(), headers["Meterd-IV"]),
@@ -184,7 +186,7 @@ class Client:
                 seconds = parsedate_to_datetime(value).timestamp() - self._clock.now()
         except (ValueError, OverflowError):
             return None
-        return min(max(seconds, 0), _LONGEST_RETRY_AFTER)
+        return min(max(seconds, 0), _MAX_RETRY_AFTER_SECONDS)
 
 
 def _explanation(reply: Reply) -> str:
@@ -196,7 +198,7 @@ def _explanation(reply: Reply) -> str:
     return ", and that did not come from a meterd receiver"
 
 
-def _show(label: str, plaintext: bytes) -> None:
+def _log_plaintext(label: str, plaintext: bytes) -> None:
     if external.isEnabledFor(logging.DEBUG):
         for line in split_lines(plaintext):
-            external.debug("%s %s", label, printable(line, _LONGEST_SHOWN))
+            external.debug("%s %s", label, printable(line, _MAX_LOGGED_CHARACTERS))

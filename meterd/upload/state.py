@@ -1,4 +1,8 @@
-"""What became of the last upload, sync and validation. It outlives restarts."""
+"""The outcome of the last upload, sync and validation, and when the next one is due.
+
+The outcome is stored in the audit folder, so a restart does not put off the next upload, and
+`meterd status` can show it. The wait after a failure is kept only in memory.
+"""
 
 import random
 from dataclasses import asdict, dataclass, replace
@@ -9,10 +13,15 @@ from meterd.auditlog.folder import Folder
 from meterd.base.atomic_io import storage_errors
 from meterd.base.clock import Clock
 
+_MAX_BACKOFF_SECONDS = 3600
+
 
 @dataclass(frozen=True)
 class UploadState:
-    """Times are in seconds since 1970. Each error lasts until its step next succeeds."""
+    """The stored outcome of the last exchanges. The field names are the keys of its JSON.
+
+    Times are in seconds since 1970. Each error is kept until its step next succeeds.
+    """
 
     first_start: float | None = None
     last_upload: float | None = None
@@ -32,11 +41,11 @@ class UploadState:
 
 
 def _build(fields: dict[str, Any]) -> UploadState:
-    progress = UploadState(**fields)
-    for moment in (progress.first_start, progress.last_upload, progress.last_validation):
+    state = UploadState(**fields)
+    for moment in (state.first_start, state.last_upload, state.last_validation):
         if not isinstance(moment, int | float | None):
             raise TypeError(moment)
-    return progress
+    return state
 
 
 def read_upload_state(folder: Folder) -> UploadState:
@@ -49,18 +58,13 @@ def update_upload_state(folder: Folder, **changes: Any) -> None:
         folder.write_state("upload", asdict(replace(read_upload_state(folder), **changes)))
 
 
-# When an upload is due, and when a failed one is tried again.
-
-_LONGEST_BACKOFF = 3600
-
-
 def is_due(last: float | None, every: timedelta, now: float) -> bool:
     """A last time in the future means that the clock went back; waiting for it could take years."""
     return last is None or not last <= now < last + every.total_seconds()
 
 
 class Backoff:
-    """Doubles the wait after each failure, on the clock that is never stepped."""
+    """The wait before a retry. It doubles after each failure, and runs on the monotonic clock."""
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
@@ -78,7 +82,7 @@ class Backoff:
         """Returns the wait. It is spread at random, so that sites do not all return at once."""
         period = every.total_seconds()
         first = min(max(period / 10, 1), 60)
-        wait = min(first * 2 ** min(self._failures, 20), _LONGEST_BACKOFF, max(period, first))
+        wait = min(first * 2 ** min(self._failures, 20), _MAX_BACKOFF_SECONDS, max(period, first))
         wait = max(wait * random.uniform(0.5, 1), (retry_after or 0) * random.uniform(1, 1.2))
         self._failures += 1
         self._until = self._clock.monotonic() + wait

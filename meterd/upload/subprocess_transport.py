@@ -21,7 +21,10 @@ from meterd.upload.transport import Reply
 
 
 class SubprocessTransport:
-    """A `Transport` for one call at a time. The child starts at the first, and ends at `aclose`."""
+    """A `Transport` that posts from a child process, one call at a time.
+
+    The child starts at the first call, and ends at `aclose`.
+    """
 
     def __init__(self, settings: RouteSettings) -> None:
         self._settings = settings
@@ -29,7 +32,7 @@ class SubprocessTransport:
 
     async def post(self, url: str, headers: Mapping[str, str], body: bytes) -> Reply:
         try:
-            outcome, records = await self._ask((self._settings, url, dict(headers), body))
+            outcome, records = await self._call_child((self._settings, url, dict(headers), body))
         except (OSError, EOFError) as error:
             await self.aclose()
             cause = getattr(error, "strerror", None) or "it ended early"
@@ -48,7 +51,9 @@ class SubprocessTransport:
                 child.kill()
             await child.wait()
 
-    async def _ask(self, question: object) -> tuple[Reply | MeterdError, list[logging.LogRecord]]:
+    async def _call_child(
+        self, request: object
+    ) -> tuple[Reply | MeterdError, list[logging.LogRecord]]:
         child = self._child = self._child or await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", __name__),
             stdin=asyncio.subprocess.PIPE,
@@ -56,7 +61,7 @@ class SubprocessTransport:
         )
         assert child.stdin
         assert child.stdout
-        child.stdin.write(pickle.dumps(question))
+        child.stdin.write(pickle.dumps(request))
         await child.stdin.drain()
         size = int.from_bytes(await child.stdout.readexactly(4))
         outcome, records = pickle.loads(await child.stdout.readexactly(size))

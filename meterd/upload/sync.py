@@ -32,7 +32,7 @@ _LINES_PER_UPLOAD = 1500
 
 
 class Holder(Protocol):
-    """The caller's own lines. Its methods may block: they are run in threads."""
+    """The caller's own store of lines. Its methods may block, as they are run in threads."""
 
     def holdings(self) -> Holdings: ...
 
@@ -50,7 +50,7 @@ class Holder(Protocol):
 
 @dataclass(frozen=True)
 class SyncResult:
-    """`confirmed` is what the receiver said it held, before any lines were sent."""
+    """What one sync did. `confirmed` is what the receiver held before any lines were sent."""
 
     sent: int
     rejected: int
@@ -70,7 +70,7 @@ async def reconcile(client: Client, holder: Holder, origin: Origin) -> SyncResul
     sent = rejected = 0
     if lacking := without(offered, theirs):
         lines, batch = holder.lines(lacking), list[str]()
-        while batch := batch or await asyncio.to_thread(_take, lines):
+        while batch := batch or await asyncio.to_thread(_next_batch, lines):
             delivery = await client.upload_some(batch)
             await asyncio.to_thread(holder.delivered, delivery)
             rejected += len(delivery.receipt.rejected)
@@ -81,7 +81,7 @@ async def reconcile(client: Client, holder: Holder, origin: Origin) -> SyncResul
     wanted = without(theirs, merged(ours, await asyncio.to_thread(holder.unwanted)))
     for portion in portions(wanted):
         texts = await client.fetch(portion)
-        await asyncio.to_thread(_accept, holder, texts, portion)
+        await asyncio.to_thread(_check_and_add, holder, texts, portion)
         fetched += len(texts)
     return SyncResult(sent, rejected, fetched, theirs)
 
@@ -99,12 +99,12 @@ async def _ask_holdings(
     return theirs, {stream: counters for stream, counters in streams if stream in theirs}
 
 
-def _take(lines: Iterator[str]) -> list[str]:
+def _next_batch(lines: Iterator[str]) -> list[str]:
     return list(islice(lines, _LINES_PER_UPLOAD))
 
 
 def portions(wanted: Holdings) -> Iterator[Holdings]:
-    """In parts that are small enough for one fetch."""
+    """Splits `wanted` into parts that are each small enough for one fetch."""
     portion, room = {}, MAX_FETCH_LINES
     for stream, counters in wanted.items():
         while counters:
@@ -118,7 +118,7 @@ def portions(wanted: Holdings) -> Iterator[Holdings]:
         yield portion
 
 
-def _accept(holder: Holder, texts: list[str], asked: Holdings) -> None:
+def _check_and_add(holder: Holder, texts: list[str], asked: Holdings) -> None:
     try:
         lines = [parse_line(text) for text in texts]
     except LineError as error:

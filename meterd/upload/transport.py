@@ -9,7 +9,7 @@ MAX_REPLY_BYTES = 8 << 20
 
 @dataclass(frozen=True)
 class Reply:
-    """Header names are in lower case. `route` says how it came, fit for a log."""
+    """An HTTP response. Header names are in lower case. `route` names the route, for a log."""
 
     status: int
     headers: Mapping[str, str]
@@ -18,5 +18,7 @@ class Reply:
 
 
 class Transport(Protocol):
+    """Something that can make an HTTP POST."""
+
     async def post(self, url: str, headers: Mapping[str, str], body: bytes) -> Reply:
         """Returns the answer, whatever its status, or raises UploadError if none came in time."""

@@ -1,4 +1,9 @@
-"""A site's exchanges with its receiver, and what each does to the audit folder."""
+"""A site's exchanges with its receiver, and what each does to the audit folder.
+
+Each exchange takes the folder's upload lock, so the daemon and a command never send at once. It is
+recorded on the trail, and its error is stored for `meterd status`. Lines move from the pending file
+to the history file one batch at a time, and only after that batch's receipt is verified.
+"""
 
 import asyncio
 import contextlib
@@ -28,15 +33,15 @@ from meterd.upload.sync import SyncResult, reconcile
 log = logging.getLogger(__name__)
 
 MAX_SKEW = 60
-_BATCH_LINES = 4000
-_BATCH_BYTES = 1 << 20
-_PATIENCE = 300
-_REJECTIONS_LOGGED = 10
+_MAX_BATCH_LINES = 4000
+_MAX_BATCH_BYTES = 1 << 20
+_LOCK_TIMEOUT_SECONDS = 300
+_MAX_LOGGED_REJECTIONS = 10
 
 
 @dataclass(frozen=True)
 class UploadResult:
-    """`lines` includes those that the receiver `rejected` as damaged."""
+    """What one upload did. `lines` includes those that the receiver `rejected` as damaged."""
 
     lines: int
     rejected: int
@@ -48,7 +53,7 @@ class UploadResult:
 
 
 class Uploader:
-    """Several may work on one folder, in any processes: they take turns."""
+    """Uploads, syncs and validates for one audit folder. Several processes may each have one."""
 
     def __init__(
         self,
@@ -73,7 +78,7 @@ class Uploader:
 
     async def upload(self) -> UploadResult:
         """Sends what is pending, and moves each batch to the history file on its receipt."""
-        async with self._turn(Kind.UPLOAD, "upload_error") as outputs:
+        async with self._exchange(Kind.UPLOAD, "upload_error") as outputs:
             await asyncio.to_thread(self._history.recover)
             sent, rejections = 0, list[str]()
             # Lines that are written meanwhile must not keep a slow upload going for ever.
@@ -93,9 +98,9 @@ class Uploader:
 
     async def sync(self) -> SyncResult:
         """Gives the receiver what it lacks of the history, takes what we lack, then prunes."""
-        async with self._turn(Kind.SYNC, "sync_error") as outputs:
+        async with self._exchange(Kind.SYNC, "sync_error") as outputs:
             origin = Origin(tuple(key.fingerprint for key in self._keys), self._mac)
-            result = await reconcile(self._client, _Site(self._folder, self._keys), origin)
+            result = await reconcile(self._client, _FolderHolder(self._folder, self._keys), origin)
             outputs.update(sent=result.sent, rejected=result.rejected, fetched=result.fetched)
             if self._retention:
                 before = self._clock.now() - self._retention.total_seconds()
@@ -105,17 +110,17 @@ class Uploader:
         return result
 
     async def validate(self, password: Secret) -> Licence:
-        async with self._turn(Kind.LICENCE_VALIDATE, "validation_error") as outputs:
+        async with self._exchange(Kind.LICENCE_VALIDATE, "validation_error") as outputs:
             licence, signed = await self._client.validate(password)
             await self._update(last_validation=self._clock.now(), online_licence=signed)
             outputs.update(limit=licence.limit, expires=licence.expires)
         return licence
 
     @contextlib.asynccontextmanager
-    async def _turn(self, kind: Kind, error_field: str) -> AsyncIterator[dict[str, object]]:
+    async def _exchange(self, kind: Kind, error_field: str) -> AsyncIterator[dict[str, object]]:
         user = local_user(self._client.contract)
         with contextlib.ExitStack() as held, self._trail.action(kind, user) as outputs:
-            await self._wait_for_turn(held)
+            await self._acquire_lock(held)
             try:
                 yield outputs
             except MeterdError as error:
@@ -124,23 +129,25 @@ class Uploader:
                 raise
             await self._update(**{error_field: None})
 
-    async def _wait_for_turn(self, held: contextlib.ExitStack) -> None:
-        deadline = self._clock.monotonic() + _PATIENCE
+    async def _acquire_lock(self, held: contextlib.ExitStack) -> None:
+        deadline = self._clock.monotonic() + _LOCK_TIMEOUT_SECONDS
         with storage_errors(f"use {self._folder.state}"):
             while self._clock.monotonic() < deadline:
                 with contextlib.suppress(BlockingIOError):
                     return held.enter_context(self._folder.lock("upload", wait=False))
                 await self._clock.sleep(0.2)
-        raise UploadError(f"another upload from {self._folder.path} is still going; try later")
+        raise UploadError(
+            f"another upload from {self._folder.path} is still running; try again later"
+        )
 
     async def _update(self, **changes: object) -> None:
         await asyncio.to_thread(update_upload_state, self._folder, **changes)
 
     def _next_batch(self) -> list[str]:
-        return self._pending.oldest(max_lines=_BATCH_LINES, max_bytes=_BATCH_BYTES)
+        return self._pending.oldest(max_lines=_MAX_BATCH_LINES, max_bytes=_MAX_BATCH_BYTES)
 
     def _note_rejections(self, rejections: list[str]) -> None:
-        for rejection in rejections[:_REJECTIONS_LOGGED]:
+        for rejection in rejections[:_MAX_LOGGED_REJECTIONS]:
             log.warning("the receiver rejected a line, which moves to history: %s", rejection)
         total = read_upload_state(self._folder).rejected_in_all + len(rejections)
         update_upload_state(self._folder, rejected_in_all=total, last_rejection=rejections[-1])
@@ -165,7 +172,7 @@ def _rejections(delivery: Delivery) -> list[str]:
     ]
 
 
-class _Site:
+class _FolderHolder:
     """The audit folder, as one side of a reconciliation."""
 
     def __init__(self, folder: Folder, keys: Sequence[PublicKey]) -> None:

@@ -98,7 +98,7 @@ def test_unknown_key_is_an_error_with_a_suggestion(read):
         ("just words", ':1: the file must hold "key: value" lines'),
     ],
 )
-def test_unreadable_file_is_refused_with_line_and_mend(read, content, words):
+def test_unreadable_file_is_refused_with_line_and_fix(read, content, words):
     with pytest.raises(ConfigError, match=words):
         read(content)
 

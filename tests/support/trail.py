@@ -99,5 +99,5 @@ def kill(trail):
     (sink,) = trail.sinks
     with sink._lock:
         sink._closed = True
-        sink._settling.cancel()
-        sink._presence.leave()
+        sink._sync_timer.cancel()
+        sink._writer_lock.leave()

@@ -53,9 +53,9 @@ def marks(rows):
 
 @pytest.mark.parametrize("name", TRANSPORTS)
 def test_rsyslog_reads_back_every_field(server, name):
-    heading = {"facility": "local3", "severity": "notice", "process_id": "p7", "sd_id": "acme@99"}
+    header = {"facility": "local3", "severity": "notice", "process_id": "p7", "sd_id": "acme@99"}
     texts = AWKWARD | {"ends in \\": "ends in \\"}
-    with trail_to(server, name, *TRANSPORTS[name], **heading) as trail:
+    with trail_to(server, name, *TRANSPORTS[name], **header) as trail:
         for text in texts:
             context = Context(*(f"{field} {text}" for field in FIELDS))
             trail.record(Kind.CONTRACT_CREATE, Point.INPUT, context, name=text)

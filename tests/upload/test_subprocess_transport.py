@@ -18,7 +18,7 @@ def far_end():
         yield tap
 
 
-def couriers():
+def children():
     return [
         c
         for c in psutil.Process().children()
@@ -29,21 +29,23 @@ def couriers():
 async def test_one_child_makes_every_call_and_its_warnings_reach_our_log(far_end, caplog):
     dead = free_port()
     proxies = tuple(Proxy("http", "127.0.0.1", port) for port in (dead, far_end.server_port))
-    async with contextlib.aclosing(SubprocessTransport(RouteSettings(proxies=proxies))) as courier:
-        assert couriers() == []
+    async with contextlib.aclosing(
+        SubprocessTransport(RouteSettings(proxies=proxies))
+    ) as transport:
+        assert children() == []
         for body in (b"abc", bytes(range(256)) * 4096):
-            assert (await courier.post("http://receiver.test/", {}, body)).body == body[::-1]
-        assert len(couriers()) == 1
-    assert couriers() == []
+            assert (await transport.post("http://receiver.test/", {}, body)).body == body[::-1]
+        assert len(children()) == 1
+    assert children() == []
     assert [str(dead) in message for message in caplog.messages] == [True]
 
 
 async def test_a_failure_keeps_its_cause_and_a_dead_child_is_replaced(far_end):
-    async with contextlib.aclosing(SubprocessTransport(RouteSettings())) as courier:
+    async with contextlib.aclosing(SubprocessTransport(RouteSettings())) as transport:
         with pytest.raises(UploadError, match="connection refused"):
-            await courier.post(f"http://127.0.0.1:{free_port()}/", {}, b"x")
-        couriers()[0].kill()
+            await transport.post(f"http://127.0.0.1:{free_port()}/", {}, b"x")
+        children()[0].kill()
         await asyncio.sleep(0)
         with pytest.raises(UploadError, match="the process that posts for meterd failed"):
-            await courier.post(far_end.url, {}, b"x")
-        assert (await courier.post(far_end.url, {}, b"ab")).body == b"ba"
+            await transport.post(far_end.url, {}, b"x")
+        assert (await transport.post(far_end.url, {}, b"ab")).body == b"ba"

@@ -1,4 +1,8 @@
-"""A syslog server, over UDP (RFC 5426), TCP (RFC 6587) or TLS (RFC 5425)."""
+"""Sends records to a syslog server, over UDP (RFC 5426), TCP (RFC 6587) or TLS (RFC 5425).
+
+Syslog has no acknowledgements. The connection is opened when a record needs it, checked before each
+record, and dropped after any error. The queue in front then sends that record again.
+"""
 
 import contextlib
 import socket
@@ -7,10 +11,12 @@ from meterd.errors import ConfigError
 from meterd.trail.outputs.queue import Output
 from meterd.trail.settings import Framing, SyslogSettings
 
-_TIMEOUT = 10
+_TIMEOUT_SECONDS = 10
 
 
-class SyslogServer(Output):
+class SyslogOutput(Output):
+    """The base of the syslog outputs, which holds the socket and explains its errors."""
+
     def __init__(self, settings: SyslogSettings) -> None:
         self._settings = settings
         self._socket: socket.socket | None = None
@@ -33,7 +39,9 @@ class SyslogServer(Output):
         self._socket = None
 
 
-class DatagramServer(SyslogServer):
+class UdpOutput(SyslogOutput):
+    """The output to a syslog server over UDP, with one record in each datagram."""
+
     _failures = 0
 
     def send(self, record: bytes) -> None:
@@ -52,11 +60,13 @@ class DatagramServer(SyslogServer):
             self._drop_connection()
             raise
 
-    def lost_one(self, error: OSError) -> bool:
+    def lost_earlier_record(self, error: OSError) -> bool:
         return isinstance(error, ConnectionRefusedError)
 
 
-class StreamServer(SyslogServer):
+class TcpOutput(SyslogOutput):
+    """The output to a syslog server over TCP, with or without TLS."""
+
     def send(self, record: bytes) -> None:
         counted = self._settings.framing is Framing.OCTET_COUNT
         try:
@@ -85,14 +95,14 @@ class StreamServer(SyslogServer):
             context = settings.tls and settings.tls.context()
         except ConfigError as error:
             raise OSError(str(error)) from None
-        connection = socket.create_connection((settings.host, settings.port), _TIMEOUT)
+        connection = socket.create_connection((settings.host, settings.port), _TIMEOUT_SECONDS)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         if not context:
             return connection
         self._socket = secure = context.wrap_socket(connection, server_hostname=settings.host)
         # In TLS 1.3, a server refuses our certificate only after the handshake.
         if self._has_hung_up(secure, wait=0.2):
-            raise OSError("it hung up after the TLS handshake, so it may want another cert_file")
+            raise OSError("it hung up after the TLS handshake, so it may have refused cert_file")
         return secure
 
     @staticmethod
@@ -106,8 +116,8 @@ class StreamServer(SyslogServer):
             nothing_yet = isinstance(error, BlockingIOError) or "WantRead" in type(error).__name__
             return not (nothing_yet or (wait and isinstance(error, TimeoutError)))
         finally:
-            connection.settimeout(_TIMEOUT)
+            connection.settimeout(_TIMEOUT_SECONDS)
 
 
-def syslog_server(settings: SyslogSettings) -> Output:
-    return StreamServer(settings) if settings.framing else DatagramServer(settings)
+def syslog_output(settings: SyslogSettings) -> Output:
+    return TcpOutput(settings) if settings.framing else UdpOutput(settings)

@@ -14,11 +14,11 @@ from meterd.trail.rfc5424 import MAX_RECORD_BYTES
 from meterd.trail.sealing.chain import tag_of
 
 # A power cut may leave zeros in place of all that was not yet on the disk.
-_LONGEST_TAIL = 1 << 20
+_MAX_TORN_BYTES = 1 << 20
 
 
 class TrailFile:
-    """Opened for each use, so that it may be moved away at any time."""
+    """The current trail file. It is opened for each use, so it may be moved away at any time."""
 
     def __init__(self, path: Path, disk: Disk) -> None:
         self.path = path
@@ -57,12 +57,12 @@ class TrailFile:
         tail = self._disk.read(self.path, max(0, self.size() - 2 * MAX_RECORD_BYTES))
         return tail.rstrip().rpartition(b"\n")[2]
 
-    def mend(self, last_tag: str | None) -> None:
+    def repair_torn_write(self, last_tag: str | None) -> None:
         """Removes the part of a record that a crash left at the end."""
         size = self.size()
         if self._disk.read(self.path, max(0, size - 1)) in (b"", b"\n"):
             return
-        rest = self._disk.read(self.path, max(0, size - _LONGEST_TAIL)).rpartition(b"\n")[2]
+        rest = self._disk.read(self.path, max(0, size - _MAX_TORN_BYTES)).rpartition(b"\n")[2]
         whole = last_tag and tag_of(rest) == last_tag
         if whole or len(rest.replace(b"\0", b"")) > MAX_RECORD_BYTES:
             self.append(b"")  # No crash did this: somebody saved the file anew.

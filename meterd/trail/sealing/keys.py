@@ -1,4 +1,8 @@
-"""The auditor's key: making one, putting the seal under it, and reading it back."""
+"""The auditor's key: making one, sealing the trail under it, and reading it back.
+
+The key is written to a file that the administrator gives to the auditor. The state file gets only a
+hash of it, which is replaced as soon as the first chain begins.
+"""
 
 import contextlib
 import re
@@ -11,8 +15,8 @@ from meterd.base.text import marked_encoding, read_small_file
 from meterd.errors import ConfigError
 from meterd.trail.sealing import chain as seal
 from meterd.trail.sealing.files import TrailFile
-from meterd.trail.sealing.sink import PATIENCE, Writer
-from meterd.trail.sealing.state import NoKeyError, State, StateFile, WriterLock, locked_state
+from meterd.trail.sealing.sink import LOCK_TIMEOUT_SECONDS, ChainWriter
+from meterd.trail.sealing.state import NoKeyError, SealState, StateFile, WriterLock, locked_state
 from meterd.trail.settings import TrailSettings
 
 
@@ -33,7 +37,7 @@ def install_new_key(settings: TrailSettings, key_file: Path, clock: Clock | None
         disk.replace(key_file, f"{key.hex()}\n".encode(), PRIVATE)
     with storage_errors(f"write {settings.state}"), contextlib.ExitStack() as undo:
         undo.callback(disk.unlink, key_file)
-        with locked_state(settings.state, PATIENCE, create=True) as stored:
+        with locked_state(settings.state, LOCK_TIMEOUT_SECONDS, create=True) as stored:
             _change_key(stored, settings, key, clock or Clock())
         undo.pop_all()
     return seal.key_id(key)
@@ -43,12 +47,15 @@ def _change_key(stored: StateFile, settings: TrailSettings, key: bytes, clock: C
     file = settings.file and TrailFile(settings.file, Disk())
     if file:
         with contextlib.suppress(NoKeyError), contextlib.ExitStack() as stack:
-            writer, presence = Writer(stored, file, settings, clock), WriterLock(settings.state)
-            stack.callback(presence.leave)
-            writer.join(presence)
+            writer, writer_lock = (
+                ChainWriter(stored, file, settings, clock),
+                WriterLock(settings.state),
+            )
+            stack.callback(writer_lock.leave)
+            writer.join(writer_lock)
             return writer.change_key(key)
         file.rotate(settings.keep)
-    stored.write(State(seal.key_id(key), seal.seed_of(key)), sync=True)
+    stored.write(SealState(seal.key_id(key), seal.seed_of(key)), sync=True)
 
 
 def read_key(path: Path) -> bytes:

@@ -20,10 +20,12 @@ from meterd.errors import StorageError
 from meterd.trail.sealing.chain import KEY_BYTES, Chain
 
 _VERSION = 1
-_SECTOR = 512
+_SECTOR_BYTES = 512
 
 
 class NoKeyError(StorageError):
+    """The error for a missing or damaged state file, without which nothing can be sealed."""
+
     def __init__(self, path: Path, cause: str) -> None:
         super().__init__(
             f"the trail is not being sealed, as {path} {cause}; "
@@ -32,29 +34,31 @@ class NoKeyError(StorageError):
 
 
 @dataclass
-class State:
+class SealState:
+    """The content of the state file. The field names are the keys of its JSON."""
+
     key_id: str
     next_seed: bytes = field(repr=False)
     number: int = 0
-    """Of the latest chain. It, `records` and `mac` outlast the chain's end."""
+    """The latest chain's number. It, `records` and `mac` are kept after the chain's end."""
     records: int = 0
     mac: bytes = field(default=b"", repr=False)
     record_key: bytes = field(default=b"", repr=False)
-    """For the open chain's next record. It and `proof` are empty while no chain is open."""
+    """The key for the next record. It and `proof` are empty while no chain is open."""
     synced: int = 0
     """How many of the chain's records are known to be on the disk."""
     proof: str = field(default="", repr=False)
     """What the next chain will show if this one is interrupted."""
     abandoned: bool = False
-    """The open chain's writers all died."""
+    """Whether all writers of the open chain died."""
     size: int = 0
-    """Of the trail file, after the last record that is counted here."""
+    """The trail file's size after the last record that is counted here."""
     weight: int = 0
     """The part of `size` that counts towards rotation."""
     begun: int = 0
     """When the trail file got its first record."""
     lost: int = 0
-    """Records that a process could not write before it exited, and that no record owns up to."""
+    """Records that a process could not write before it exited, and that no record reports yet."""
 
     @property
     def tag(self) -> str | None:
@@ -63,7 +67,7 @@ class State:
     def chain(self) -> Chain | None:
         return Chain(self.record_key, self.mac, self.records) if self.record_key else None
 
-    def stand_at(self, chain: Chain) -> None:
+    def advance_to(self, chain: Chain) -> None:
         self.record_key, self.mac, self.records = chain.key, chain.mac, chain.records
 
     def forget_chain(self) -> None:
@@ -71,20 +75,20 @@ class State:
 
 
 class StateFile:
-    """Open and locked."""
+    """The state file, while it is open and locked."""
 
     def __init__(self, path: Path, descriptor: int) -> None:
         self._path = path
         self._descriptor = descriptor
 
-    def read(self) -> State:
+    def read(self) -> SealState:
         try:
-            stored = json.loads(os.pread(self._descriptor, _SECTOR, 0))
+            stored = json.loads(os.pread(self._descriptor, _SECTOR_BYTES, 0))
             if stored.pop("version") != _VERSION:
                 raise StorageError(f"{self._path} was written by a newer meterd; upgrade")
             for name in ("next_seed", "record_key", "mac"):
                 stored[name] = bytes.fromhex(stored[name])
-            state = State(**stored)
+            state = SealState(**stored)
             counts = (state.number, state.records, state.synced, state.size, state.weight)
             if len(state.next_seed) != KEY_BYTES or min(*counts, state.begun, state.lost) < 0:
                 raise ValueError
@@ -92,18 +96,20 @@ class StateFile:
             raise NoKeyError(self._path, "is damaged") from None
         return state
 
-    def write(self, state: State, *, sync: bool = False) -> None:
+    def write(self, state: SealState, *, sync: bool = False) -> None:
         text = json.dumps(
             {"version": _VERSION, **vars(state)}, separators=(",", ":"), default=bytes.hex
         )
-        os.pwrite(self._descriptor, text.encode().ljust(_SECTOR - 1) + b"\n", 0)
+        os.pwrite(self._descriptor, text.encode().ljust(_SECTOR_BYTES - 1) + b"\n", 0)
         if sync:
             os.fsync(self._descriptor)
 
 
 @contextlib.contextmanager
-def locked_state(path: Path, patience: float, *, create: bool = False) -> Iterator[StateFile]:
-    """Raises BlockingIOError if another writer holds on for longer than `patience` seconds."""
+def locked_state(
+    path: Path, timeout_seconds: float, *, create: bool = False
+) -> Iterator[StateFile]:
+    """Raises BlockingIOError if another writer holds the lock for longer than the timeout."""
     if create:
         make_folder(path.parent)
         os.close(open_owned(path, os.O_RDONLY, PRIVATE))
@@ -113,7 +119,7 @@ def locked_state(path: Path, patience: float, *, create: bool = False) -> Iterat
     except FileNotFoundError:
         raise NoKeyError(path, "is missing") from None
     try:
-        deadline = time.monotonic() + patience
+        deadline = time.monotonic() + timeout_seconds
         while not _try_lock(descriptor, fcntl.LOCK_EX):
             if time.monotonic() >= deadline:
                 raise BlockingIOError(0, "another meterd process keeps it locked", str(path))
@@ -132,7 +138,10 @@ def _try_lock(descriptor: int, kind: int) -> bool:
 
 
 class WriterLock:
-    """A lock that every writer shares for as long as it lives. Use it with the state locked."""
+    """A shared lock that every writer holds while it lives. Use it with the state locked.
+
+    A writer that can take it exclusively knows that there is no other.
+    """
 
     def __init__(self, state_path: Path) -> None:
         self._path = state_path.with_suffix(".lock")

@@ -1,4 +1,10 @@
-"""Compares audit log files with the hashes that the trail took when each line was signed."""
+"""Compares the verified records with evidence from outside the trail.
+
+The seal cannot show that whole chains are missing from the trail's end. The anchors that the
+receiver kept can, and `AnchorCheck` looks for each of them. The trail also holds a hash of each
+audit line from the moment it was signed. `SlotCheck` compares the audit log files with those
+hashes, which catches even a line that was signed again with the real key.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
@@ -9,15 +15,19 @@ from meterd.base.text import printable
 from meterd.formats.line import LineError, parse_line
 from meterd.trail.events import Kind
 from meterd.trail.rfc5424 import read_record
-from meterd.trail.sealing.chain import tag_of
-from meterd.trail.sealing.links import Anchor, Link
+from meterd.trail.sealing.chain import Anchor, ChainLink, tag_of
 from meterd.trail.verify.findings import Findings, Place
 
-# Holds the trail to the anchors that the receiver kept, which shows a loss at its very end.
+_SLOT_WRITE, _STOP = (f" {kind.name} [".encode() for kind in (Kind.SLOT_WRITE, Kind.STOP))
+# A line is recorded before it is stored, so a crash may take the last ones that were signed.
+_CRASH_WINDOW_SECONDS = 60
 
 
 class AnchorCheck:
-    """A contract's other servers have other keys, so anchors under those are passed over."""
+    """Checks that the trail holds each anchor that the receiver kept.
+
+    A contract's other servers have other keys, so anchors under those keys are ignored.
+    """
 
     def __init__(
         self, anchors: Collection[Anchor], key_ids: Collection[str], findings: Findings
@@ -28,10 +38,10 @@ class AnchorCheck:
         for anchor in anchors:
             if anchor.key_id in key_ids:
                 self._waiting[anchor[:2]].add(anchor)
-        self._first: Link | None = None
+        self._first: ChainLink | None = None
         self._last: Place | None = None
 
-    def see(self, lines: Sequence[bytes], place: Place, link: Link, record: int) -> None:
+    def see(self, lines: Sequence[bytes], place: Place, link: ChainLink, record: int) -> None:
         self._first = self._first or link
         self._last = Place(place.file, place.line + len(lines) - 1)
         waiting = self._waiting.get((link.key_id, link.number), set())
@@ -72,26 +82,25 @@ class AnchorCheck:
             )
 
 
-_SLOT_WRITE, _STOP = (f" {kind.name} [".encode() for kind in (Kind.SLOT_WRITE, Kind.STOP))
-# A line is recorded before it is stored, so a crash may take the last ones that were signed.
-_LAST_SECONDS = 60
+class _SignedLine(NamedTuple):
+    """The trail's record of one audit line being signed."""
 
-
-class _Signed(NamedTuple):
     digest: str
     moment: float
     place: Place
 
 
 class SlotCheck:
+    """Checks that the audit log files hold exactly the lines that the trail recorded."""
+
     def __init__(self, findings: Findings, *, pruned: bool) -> None:
         self._findings = findings
         self._pruned = pruned
-        self._signed: dict[tuple[str, int], _Signed] = {}
+        self._signed: dict[tuple[str, int], _SignedLine] = {}
         self._stopped: set[str] = set()
         self._start: float | None = None
 
-    def see(self, lines: Sequence[bytes], place: Place, link: Link, record: int) -> None:
+    def see(self, lines: Sequence[bytes], place: Place, link: ChainLink, record: int) -> None:
         if self._start is None and (first := read_record(lines[0])):
             self._start = first.moment
         for number, line in enumerate(lines, place.line):
@@ -101,7 +110,7 @@ class SlotCheck:
             if found.msgid == Kind.STOP.name:
                 self._stopped.add(given.get("instance", ""))
             elif found.msgid == Kind.SLOT_WRITE.name and given.get("counter", "").isdecimal():
-                self._signed[given.get("instance", ""), int(given["counter"])] = _Signed(
+                self._signed[given.get("instance", ""), int(given["counter"])] = _SignedLine(
                     given.get("sha256", ""), found.moment, Place(place.file, number)
                 )
 
@@ -146,7 +155,7 @@ class SlotCheck:
             elif (
                 instance not in self._stopped
                 and counter > highest.get(instance, 0)
-                and abs(latest[instance] - signed.moment) <= _LAST_SECONDS
+                and abs(latest[instance] - signed.moment) <= _CRASH_WINDOW_SECONDS
             ):
                 findings.note(
                     signed.place, f"{what}, and not yet stored at a crash or when it was copied"

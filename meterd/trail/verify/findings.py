@@ -3,10 +3,12 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-_MOST_LISTED = 100
+_MAX_LISTED = 100
 
 
 class Place(NamedTuple):
+    """A line of a file."""
+
     file: str
     line: int
 
@@ -15,7 +17,7 @@ class Place(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """`place` is None for what concerns no one line."""
+    """One fault or note. `place` is None if it does not concern a single line."""
 
     place: Place | None
     text: str
@@ -26,7 +28,10 @@ class Finding(NamedTuple):
 
 @dataclass
 class Findings:
-    """A fault fails the verification, and a note does not. Only the first of each are listed."""
+    """The result of a verification. The field names are the keys of `verify-trail --json`.
+
+    A fault fails the verification, and a note does not. Only the first 100 of each are listed.
+    """
 
     records: int = 0
     chains: int = 0
@@ -39,13 +44,13 @@ class Findings:
     unlisted_notes: int = 0
 
     def fault(self, place: Place | None, text: str) -> None:
-        if len(self.faults) < _MOST_LISTED:
+        if len(self.faults) < _MAX_LISTED:
             self.faults.append(Finding(place, text))
         else:
             self.unlisted_faults += 1
 
     def note(self, place: Place | None, text: str) -> None:
-        if len(self.notes) < _MOST_LISTED:
+        if len(self.notes) < _MAX_LISTED:
             self.notes.append(Finding(place, text))
         else:
             self.unlisted_notes += 1

@@ -1,4 +1,9 @@
-"""The rules of our own trail: each chain has its own key, and names the chain before it."""
+"""The chain rules: which key begins a chain, and which chain may follow which.
+
+In meterd's trail, each chain has its own key and names the chain before it. So a chain that is
+missing, repeated or moved is noticed, and a crash can be told from a removed tail. In Acra's logs,
+every chain has the same key and none names another, so less can be proven.
+"""
 
 import re
 from collections.abc import Sequence
@@ -6,24 +11,25 @@ from hmac import compare_digest
 from typing import Protocol
 
 from meterd.errors import FormatError
+from meterd.trail.rfc5424 import END_TEXT
 from meterd.trail.sealing import chain as seal
-from meterd.trail.sealing.chain import Chain
-from meterd.trail.sealing.links import Link, read_link
+from meterd.trail.sealing.chain import Chain, ChainLink, read_link
 from meterd.trail.verify.findings import Findings, Place
-from meterd.trail.verify.walk import ProgressCallback, Rules
+from meterd.trail.verify.walk import ChainRules, VerifiedChain
 
-_STRIDE = 1000
+_CACHE_EVERY_CHAINS = 1000
+_QUOTED = re.compile(rb'"(?>(?:[^"\\]+|\\.)*)"')
 
 
-class Witness(Protocol):
+class CrossCheck(Protocol):
     """Compares verified records with something from outside the trail."""
 
-    def see(self, lines: Sequence[bytes], place: Place, link: Link, record: int) -> None:
+    def see(self, lines: Sequence[bytes], place: Place, link: ChainLink, record: int) -> None:
         """`place` and `record`, the position in the chain, are those of the first line."""
 
 
-class _Seeds:
-    """The seeds of one key's chains. Some are kept, so that no order of asking is slow."""
+class _SeedCache:
+    """The seeds of one key's chains. Some are cached, so that any order of requests is fast."""
 
     def __init__(self, key: bytes) -> None:
         self._kept = [seal.seed_of(key)]
@@ -31,28 +37,34 @@ class _Seeds:
 
     def of_chain(self, number: int) -> bytes:
         wanted = number - 1
-        stride = min(wanted // _STRIDE, len(self._kept) - 1)
-        at, seed = stride * _STRIDE, self._kept[stride]
+        stride = min(wanted // _CACHE_EVERY_CHAINS, len(self._kept) - 1)
+        at, seed = stride * _CACHE_EVERY_CHAINS, self._kept[stride]
         if at < self._latest[0] <= wanted:
             at, seed = self._latest
         while at < wanted:
             at, seed = at + 1, seal.next_seed(seed)
-            if at == len(self._kept) * _STRIDE:
+            if at == len(self._kept) * _CACHE_EVERY_CHAINS:
                 self._kept.append(seed)
         self._latest = (at, seed)
         return seed
 
 
-class OwnRules(Rules):
+class MeterdRules(ChainRules):
+    """The chain rules of meterd's own trail."""
+
     def __init__(
-        self, keys: Sequence[bytes], findings: Findings, witnesses: Sequence[Witness], pruned: bool
+        self,
+        keys: Sequence[bytes],
+        findings: Findings,
+        crosschecks: Sequence[CrossCheck],
+        pruned: bool,
     ) -> None:
-        self._seeds = {seal.key_id(key): _Seeds(key) for key in keys}
+        self._seeds = {seal.key_id(key): _SeedCache(key) for key in keys}
         self._findings = findings
-        self._witnesses = witnesses
+        self._crosschecks = crosschecks
         self._pruned = pruned
         self._highest: dict[str, int] = {}
-        self._link: Link | None = None
+        self._link: ChainLink | None = None
         self._seed = b""
 
     def unused_keys(self) -> list[str]:
@@ -61,12 +73,12 @@ class OwnRules(Rules):
     def is_end(self, line: bytes) -> bool:
         return seal.is_end(line)
 
-    def took(self, lines: Sequence[bytes], place: Place, chain: Chain) -> None:
+    def on_verified(self, lines: Sequence[bytes], place: Place, chain: Chain) -> None:
         assert self._link
-        for witness in self._witnesses:
-            witness.see(lines, place, self._link, chain.records - len(lines) + 1)
+        for crosscheck in self._crosschecks:
+            crosscheck.see(lines, place, self._link, chain.records - len(lines) + 1)
 
-    def begin(self, line: bytes, place: Place, before: ProgressCallback | None) -> Chain:
+    def begin(self, line: bytes, place: Place, before: VerifiedChain | None) -> Chain:
         link = read_link(line)
         if link.key_id not in self._seeds:
             raise FormatError(
@@ -93,7 +105,7 @@ class OwnRules(Rules):
         self._link, self._seed = link, seed
         return chain
 
-    def _check_first(self, link: Link, place: Place) -> None:
+    def _check_first(self, link: ChainLink, place: Place) -> None:
         if link.number == 1 and not link.previous:
             return
         missing = _chains(1, link.number - 1) if link.number > 1 else "an earlier key's chains are"
@@ -106,7 +118,9 @@ class OwnRules(Rules):
                 "or use --pruned if retention removed them",
             )
 
-    def _check_step(self, before: ProgressCallback, old: Link, new: Link, place: Place) -> None:
+    def _check_step(
+        self, before: VerifiedChain, old: ChainLink, new: ChainLink, place: Place
+    ) -> None:
         fault = self._findings.fault
         expected = old.number + 1 if new.key_id == old.key_id else 1
         ended = seal.is_end(before.line)
@@ -116,14 +130,14 @@ class OwnRules(Rules):
             fault(
                 place,
                 "the seal was set up anew here, so nothing shows that the records before are all "
-                "there; verify the files on each side apart",
+                "there; verify the earlier and the later files separately",
             )
         elif ended and new.previous != before.chain.tag:
             fault(place, "this chain does not follow the one before it: chains are missing")
         elif not ended:
             self._check_interruption(before, old, new)
 
-    def _check_interruption(self, before: ProgressCallback, old: Link, new: Link) -> None:
+    def _check_interruption(self, before: VerifiedChain, old: ChainLink, new: ChainLink) -> None:
         claim, records = new.interruption, before.chain.records
         if not (
             claim
@@ -147,18 +161,15 @@ def _chains(first: int, last: int) -> str:
     return f"chain {first} is" if first == last else f"chains {first} to {last} are"
 
 
-# The rules of Acra's own logs, in which every chain has the same key and none names another.
+class AcraRules(ChainRules):
+    """The chain rules of Acra's logs."""
 
-_QUOTED = re.compile(rb'"(?>(?:[^"\\]+|\\.)*)"')
-
-
-class AcraRules(Rules):
     def __init__(self, keys: Sequence[bytes], findings: Findings) -> None:
         self._seeds = [seal.seed_of(key) for key in keys]
         self._findings = findings
         self._ends: dict[str, Place] = {}
 
-    def begin(self, line: bytes, place: Place, before: ProgressCallback | None) -> Chain:
+    def begin(self, line: bytes, place: Place, before: VerifiedChain | None) -> Chain:
         if before and not self.is_end(before.line):
             self._findings.interrupted += 1
             self._findings.fault(
@@ -173,11 +184,11 @@ class AcraRules(Rules):
     def is_end(self, line: bytes) -> bool:
         """A user's text is in quotes if it holds a space, so it cannot pass for the marker."""
         entry = seal.entry_of(line)
-        return seal.END_TEXT.encode() in entry and b"chain=end" in re.split(
+        return END_TEXT.encode() in entry and b"chain=end" in re.split(
             rb"[ |]", _QUOTED.sub(b'""', entry)
         )
 
-    def took(self, lines: Sequence[bytes], place: Place, chain: Chain) -> None:
+    def on_verified(self, lines: Sequence[bytes], place: Place, chain: Chain) -> None:
         if self.is_end(lines[-1]):
             end = Place(place.file, place.line + len(lines) - 1)
             if chain.tag in self._ends:

@@ -3,12 +3,11 @@
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
-from meterd.trail.sealing.chain import key_id
-from meterd.trail.sealing.links import Anchor
+from meterd.trail.sealing.chain import Anchor, key_id
 from meterd.trail.verify.crosschecks import AnchorCheck, SlotCheck
 from meterd.trail.verify.findings import Findings, Place
-from meterd.trail.verify.rules import AcraRules, OwnRules, Witness
-from meterd.trail.verify.walk import Walk
+from meterd.trail.verify.rules import AcraRules, CrossCheck, MeterdRules
+from meterd.trail.verify.walk import Walker
 
 
 def verify(
@@ -20,14 +19,15 @@ def verify(
     anchors: Collection[Anchor] = (),
     audit_lines: Iterable[tuple[Place, str]] | None = None,
 ) -> Findings:
+    """Verifies meterd's trail. `paths` are oldest first."""
     findings = Findings()
     anchor_check = AnchorCheck(anchors, list(map(key_id, keys)), findings)
     slot_check = SlotCheck(findings, pruned=pruned)
-    witnesses: list[Witness] = [anchor_check] if anchors else []
+    crosschecks: list[CrossCheck] = [anchor_check] if anchors else []
     if audit_lines is not None:
-        witnesses.append(slot_check)
-    rules = OwnRules(keys, findings, witnesses, pruned)
-    Walk(rules, findings).through(paths, live=live)
+        crosschecks.append(slot_check)
+    rules = MeterdRules(keys, findings, crosschecks, pruned)
+    Walker(rules, findings).walk(paths, live=live)
     if not findings.faults:
         for unused in rules.unused_keys():
             findings.fault(
@@ -43,8 +43,9 @@ def verify(
 
 
 def verify_acra(paths: Sequence[Path], keys: Sequence[bytes], *, live: bool = False) -> Findings:
+    """Verifies Acra's logs. `paths` are oldest first."""
     findings = Findings()
-    Walk(AcraRules(keys, findings), findings).through(paths, live=live)
+    Walker(AcraRules(keys, findings), findings).walk(paths, live=live)
     if findings.chains:
         findings.note(None, "Acra's chains are not linked: one dropped or moved cannot be seen")
     return findings

@@ -1,13 +1,24 @@
-"""Opens the connections of one attempt, and hands them to aiohttp ready for HTTP."""
+"""Opens the connections of one request, and hands them to aiohttp ready for HTTP.
+
+A connection goes directly to the server, to an HTTP proxy, through that proxy's CONNECT tunnel, or
+through a SOCKS proxy. aiohttp's own connector supports neither SOCKS nor a tunnel with NTLM. Every
+connection leaves from the configured network interface, if there is one.
+
+python-socks is imported only when a SOCKS proxy is used.
+"""
 
 import asyncio
+import fcntl
+import ipaddress
 import os
 import re
 import socket
 import ssl
+import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
+from pathlib import Path
 
 import aiohttp
 from aiohttp.client_proto import ResponseHandler
@@ -16,13 +27,18 @@ from aiohttp.tracing import Trace
 from meterd.base.text import printable
 from meterd.base.tls import client_context
 from meterd.errors import UploadError
-from meterd.upload.routes.interface import source_address
 from meterd.upload.routes.settings import Proxy, RouteSettings, authority
 from meterd.upload.routes.tunnel import Stream, open_tunnel
 
+_MAX_SOCKS_LOGIN_BYTES = 255
+_SIOCGIFADDR = 0x8915
+
 
 class Connector(aiohttp.BaseConnector):
-    """`address`, if given, is where a direct connection goes, whatever the URL's host."""
+    """An aiohttp connector for one route.
+
+    `address`, if given, is where a direct connection goes, whatever the URL's host.
+    """
 
     def __init__(
         self, settings: RouteSettings, proxy: Proxy | None, address: tuple[str, int] | None
@@ -36,7 +52,7 @@ class Connector(aiohttp.BaseConnector):
         self._handed_over: list[ResponseHandler] = []
 
     def abort(self) -> None:
-        """Ends every connection at once. A polite TLS farewell could outlast the deadline."""
+        """Ends every connection at once. An orderly TLS shutdown could outlast the deadline."""
         while self._handed_over:
             self._handed_over.pop().close()
         for _writer, tcp in self._opened:
@@ -63,10 +79,8 @@ class Connector(aiohttp.BaseConnector):
         if proxy is None:
             return await self._dial(*(self._address or (host, port)))
         if proxy.is_socks:
-            from meterd.upload.routes.socks import open_socks
-
             with _connecting_to(proxy.host, proxy.port):
-                return self._keep(await open_socks(proxy, host, port, self._source))
+                return self._keep(await _open_socks(proxy, host, port, self._source))
         if tunnel:
             return await open_tunnel(proxy, authority(host, port), lambda: self._dial_proxy(proxy))
         return await self._dial_proxy(proxy)
@@ -93,7 +107,7 @@ class Connector(aiohttp.BaseConnector):
             raise UploadError(
                 f"the certificate of {printable(host)} is not trusted "
                 f"({printable(error.verify_message)}); check the name and the clock, "
-                "or name its authority in meterd.yaml's ca_file"
+                "or set ca_file in meterd.yaml to its authority's certificate"
             ) from None
         except OSError as error:
             cause = getattr(error, "reason", None) or "connection closed"
@@ -128,3 +142,91 @@ def _connecting_to(host: str, port: int) -> Iterator[None]:
             f"cannot connect to {printable(authority(host, port))} ({cause}); "
             "check the address, and any firewall"
         ) from None
+
+
+class _Octets(str):
+    """Text as UTF-8, one character to a byte, for a library that insists on encoding as ASCII."""
+
+    @classmethod
+    def of(cls, text: str) -> "_Octets":
+        data = text.encode(errors="surrogateescape")
+        if len(data) > _MAX_SOCKS_LOGIN_BYTES:
+            raise UploadError("SOCKS allows 255 bytes each in <proxy_user> and <proxy_password>")
+        return cls(data.decode("latin-1"))
+
+    def encode(self, encoding: str = "", errors: str = "") -> bytes:
+        return super().encode("latin-1")
+
+
+async def _open_socks(proxy: Proxy, host: str, port: int, source: str | None) -> Stream:
+    """The proxy looks the host up, unless it speaks plain SOCKS4, which has only addresses."""
+    from python_socks import ProxyConnectionError, ProxyError, ProxyType
+    from python_socks.async_.asyncio.v2 import Proxy as SocksClient
+
+    client = SocksClient(
+        ProxyType.SOCKS5 if proxy.scheme == "socks5" else ProxyType.SOCKS4,
+        proxy.host,
+        proxy.port,
+        username=_Octets.of(proxy.user) if proxy.user else None,
+        password=_Octets.of(proxy.password.value) if proxy.password else None,
+        rdns=proxy.scheme != "socks4",
+    )
+    try:
+        # The attempt as a whole has a deadline; the library's own would cut it to 60 s.
+        stream = await client.connect(
+            host, port, timeout=1e9, local_addr=(source, 0) if source else None
+        )
+    except ProxyConnectionError as error:
+        raise (error.__cause__ or error) from None
+    except socket.gaierror:
+        raise UploadError(
+            f"cannot look up {host}, and a SOCKS4 proxy takes only addresses; use SOCKS4a or SOCKS5"
+        ) from None
+    except (ProxyError, UnicodeDecodeError) as error:
+        fix = (
+            "<proxy_user> and <proxy_password>"
+            if "authentication" in str(error)
+            else "<proxy_version>, and that it allows and can reach the receiver"
+        )
+        raise UploadError(f"SOCKS failed: {printable(str(error))}; check {fix}") from None
+    return stream.reader, stream.writer
+
+
+def source_address(interface: str | None) -> str | None:
+    """The address to connect from. Looked up for each attempt, as DHCP may change it."""
+    if interface is None:
+        return None
+    try:
+        address = ipaddress.ip_address(interface) if _is_address(interface) else _ipv4_of(interface)
+        with socket.socket(socket.AF_INET if address.version == 4 else socket.AF_INET6) as probe:
+            probe.bind((str(address), 0))
+    except (OSError, ValueError):
+        raise UploadError(
+            f'<network_interface> is "{printable(interface)}"; expected an address of this '
+            'machine, or an interface with an IPv4 address, as "ip address" lists them'
+        ) from None
+    return str(address)
+
+
+def main_address() -> str | None:
+    """The address of the default route's interface. The host's name often leads to loopback."""
+    with suppress(OSError, ValueError):
+        for line in Path("/proc/self/net/route").read_text().splitlines():
+            name, destination, *_ = line.split()
+            if destination == "00000000":
+                return str(_ipv4_of(name))
+    return None
+
+
+def _is_address(text: str) -> bool:
+    try:
+        ipaddress.ip_address(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _ipv4_of(name: str) -> ipaddress.IPv4Address:
+    with socket.socket() as probe:
+        answer = fcntl.ioctl(probe, _SIOCGIFADDR, struct.pack("256s", name.encode()))
+    return ipaddress.IPv4Address(answer[20:24])

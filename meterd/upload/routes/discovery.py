@@ -1,4 +1,9 @@
-"""The proxy that `http_proxy`, `https_proxy`, `all_proxy` and `no_proxy` choose for a URL."""
+"""Proxy autodiscovery, from the environment and by WPAD.
+
+`environment_route` gives the proxy that `http_proxy`, `https_proxy`, `all_proxy` and `no_proxy`
+choose for a URL. `Wpad` looks in DNS for a host called `wpad` in each of this machine's domains,
+which may serve the network's PAC script.
+"""
 
 import asyncio
 import ipaddress
@@ -12,16 +17,18 @@ from pathlib import Path
 from urllib.parse import SplitResult, unquote, urlsplit
 
 from meterd.base.secret import Secret
-from meterd.upload.routes.route import Failure, Route, parse_proxy
+from meterd.upload.routes.route import Route, RouteFailure, parse_proxy
 from meterd.upload.routes.settings import Proxy, authority
 
 _SCHEMES = {name: name for name in ("http", "https", "socks4", "socks4a", "socks5")} | {
     "socks5h": "socks5",
     "socks": "socks5",
 }
+_MAX_DOMAINS = 6
+_LOOKUP_SECONDS = 10
 
 
-def environment_route(url: str) -> Route | Failure | None:
+def environment_route(url: str) -> Route | RouteFailure | None:
     """None if the environment has nothing to say of this URL."""
     target = urlsplit(url)
     name, exemptions = _variable("no_proxy")
@@ -33,7 +40,9 @@ def environment_route(url: str) -> Route | Failure | None:
                 return Route(_proxy(value), name)
             except (KeyError, ValueError):
                 # The value is not shown, as it may hold a password.
-                return Failure(name, "not a proxy's URL; expected http://[USER:PASSWORD@]HOST:PORT")
+                return RouteFailure(
+                    name, "not a proxy's URL; expected http://[USER:PASSWORD@]HOST:PORT"
+                )
     return None
 
 
@@ -60,12 +69,6 @@ def _exempts(entry: str, target: SplitResult) -> bool:
     return entry == "*" or any(f".{name}".endswith(domain) for name in (host, with_port))
 
 
-# Finds the servers that may hold this network's PAC script, by DNS.
-
-_MAX_DOMAINS = 6
-_LOOKUP_SECONDS = 10
-
-
 async def _resolve(name: str) -> tuple[str, int] | None:
     try:
         async with asyncio.timeout(_LOOKUP_SECONDS):
@@ -80,7 +83,10 @@ async def _resolve(name: str) -> tuple[str, int] | None:
 
 @dataclass(frozen=True)
 class Wpad:
-    """`resolve` gives the address and port of a name's web server, or None."""
+    """Finds the servers that may hold this network's PAC script.
+
+    `resolve` gives the address and port of a name's web server, or None.
+    """
 
     resolve: Callable[[str], Awaitable[tuple[str, int] | None]] = _resolve
     resolv_conf: Path = Path("/etc/resolv.conf")
@@ -93,7 +99,7 @@ class Wpad:
                 yield f"http://wpad.{domain}/wpad.dat", address
 
     def _domains(self) -> list[str]:
-        """Never their parents: above example.co.uk is wpad.co.uk, which is a stranger's."""
+        """Never their parents: above example.co.uk is wpad.co.uk, which somebody else owns."""
         names = [self.host_name().partition(".")[2]]
         with suppress(OSError):
             text = self.resolv_conf.read_text(errors="replace")

@@ -1,4 +1,8 @@
-"""Proxy auto-config: fetches a script, and has a child process say what it returns."""
+"""Proxy auto-config (PAC): fetches a script, and turns what it returns into routes.
+
+The script is somebody else's JavaScript, and nothing can interrupt the engine that runs it. So it
+runs in a child process (`pac_child`), with limits on its time and memory.
+"""
 
 import asyncio
 import json
@@ -11,9 +15,9 @@ from urllib.parse import urlsplit
 from meterd.base.resources import require_extra
 from meterd.base.text import MAX_SETTINGS_BYTES, marked_encoding, printable, read_small_file
 from meterd.errors import ConfigError, UploadError
-from meterd.upload.routes.interface import main_address, source_address
+from meterd.upload.routes.connector import main_address, source_address
 from meterd.upload.routes.request import Request, attempt
-from meterd.upload.routes.route import Failure, Route, parse_proxy
+from meterd.upload.routes.route import Route, RouteFailure, parse_proxy
 from meterd.upload.routes.settings import RouteSettings
 
 # Browsers take a bare SOCKS for version 4.
@@ -34,7 +38,7 @@ async def pac_routes(
     url: str,
     settings: RouteSettings,
     address: tuple[str, int] | None = None,
-) -> list[Route | Failure]:
+) -> list[Route | RouteFailure]:
     """What the script at `location` says of `url`. `address` is its server, if already known."""
     origin = f"PAC file {printable(str(location))}"
     try:
@@ -44,7 +48,7 @@ async def pac_routes(
         script = data.decode(marked_encoding(data) or "utf-8", errors="replace").lstrip("\ufeff")
         answer = await _evaluate(script, url, settings)
     except (ConfigError, UploadError) as error:
-        return [Failure(origin, str(error).removeprefix(f"{location}: "))]
+        return [RouteFailure(origin, str(error).removeprefix(f"{location}: "))]
     entries = [entry.strip() for entry in answer.split(";") if entry.strip()] or ["DIRECT"]
     return [_route(entry, origin) for entry in entries[:_MAX_ROUTES]]
 
@@ -55,7 +59,7 @@ async def _fetch(
     if isinstance(location, Path):
         return read_small_file(location)
     request = Request("GET", location, max_reply_bytes=MAX_SETTINGS_BYTES, address=address)
-    # The script is on the inner network, and the chosen interface is the way to the outer one.
+    # The script is on the inner network, and the chosen interface leads to the outer one.
     reply = await attempt(request, Route(), replace(settings, network_interface=None))
     if reply.status != 200:
         raise UploadError(f"its server answered HTTP {reply.status}; check the URL")
@@ -84,7 +88,9 @@ async def _evaluate(script: str, url: str, settings: RouteSettings) -> str:
         async with asyncio.timeout(seconds):
             output, _ = await child.communicate(json.dumps(question).encode())
     except TimeoutError:
-        raise UploadError(f"the script did not finish within {seconds:g} s; mend it") from None
+        raise UploadError(
+            f"the script did not finish within {seconds:g} s; look for an endless loop in it"
+        ) from None
     finally:
         if child.returncode is None:
             with suppress(ProcessLookupError):
@@ -98,11 +104,13 @@ async def _evaluate(script: str, url: str, settings: RouteSettings) -> str:
     return output.decode(errors="replace")
 
 
-def _route(entry: str, origin: str) -> Route | Failure:
+def _route(entry: str, origin: str) -> Route | RouteFailure:
     kind, *address = entry.split()
     if kind.upper() == "DIRECT" and not address:
         return Route(None, origin)
     with suppress(KeyError, ValueError):
         return Route(parse_proxy(_SCHEMES[kind.upper()], " ".join(address)), origin)
     shown = "a login" if "@" in entry else f'"{printable(entry)}"'
-    return Failure(origin, f'the script returned {shown}; expected "PROXY HOST:PORT" or "DIRECT"')
+    return RouteFailure(
+        origin, f'the script returned {shown}; expected "PROXY HOST:PORT" or "DIRECT"'
+    )

@@ -26,7 +26,10 @@ _NEW_CHALLENGE = re.compile(r"([\w-]+)(?:\s+(?![\s=])(.*))?", re.DOTALL)
 
 
 class ProxyAuth:
-    """Send `headers()` with the request. While `is_demanded`, call `answer` and send it again."""
+    """The login to an HTTP proxy for one request, by Basic, Digest or NTLM.
+
+    Send `headers()` with the request. While `is_demanded`, call `answer` and send it again.
+    """
 
     def __init__(self, proxy: Proxy, method: str, target: str) -> None:
         self._user = proxy.user

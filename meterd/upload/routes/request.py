@@ -1,4 +1,8 @@
-"""One request by one route, within one deadline. Foreign errors end here."""
+"""Makes one request by one route, within one deadline.
+
+The deadline covers connecting, any login to the proxy, and reading the reply. Every error of
+aiohttp or the network becomes an UploadError here, with a message that an administrator can act on.
+"""
 
 import asyncio
 from collections.abc import Mapping
@@ -12,14 +16,14 @@ from meterd.base.text import printable
 from meterd.errors import ConfigError, UploadError
 from meterd.upload.routes.connector import Connector
 from meterd.upload.routes.proxy_auth import ProxyAuth
-from meterd.upload.routes.route import RECEIVER_MARK, Route
+from meterd.upload.routes.route import RECEIVER_HEADER, Route
 from meterd.upload.routes.settings import Proxy, RouteSettings
 from meterd.upload.transport import MAX_REPLY_BYTES, Reply
 
 
 @dataclass(frozen=True)
 class Request:
-    """`address` is where to connect, if the URL's host has been looked up already."""
+    """An HTTP request. `address` is where to connect, if the host was looked up already."""
 
     method: str
     url: str
@@ -72,9 +76,9 @@ async def _exchange(
     login = ProxyAuth(proxy, request.method, _target(request.url))
     # A proxy that refuses a request may hang up while the body is still being sent, and its
     # challenge is then lost. So the challenge is fetched by a request without a body.
-    scouting = bool(proxy.user and request.body)
+    fetching_challenge = bool(proxy.user and request.body)
     while True:
-        if scouting:
+        if fetching_challenge:
             sent = replace(request, method="GET", headers={}, body=b"")
         else:
             sent = replace(request, body=b"") if login.is_opening_ntlm else request
@@ -82,11 +86,11 @@ async def _exchange(
         if not login.is_opening_ntlm:
             # Only NTLM needs the same connection again, and tinyproxy drops its own unannounced.
             connector.abort()
-        if login.is_demanded(reply.status) and RECEIVER_MARK not in reply.headers:
+        if login.is_demanded(reply.status) and RECEIVER_HEADER not in reply.headers:
             login.answer(reply.status, challenges)
-        elif not scouting:
+        elif not fetching_challenge:
             return reply
-        scouting = False
+        fetching_challenge = False
 
 
 async def _send(

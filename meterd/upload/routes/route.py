@@ -1,4 +1,4 @@
-"""One way out, and the lack of one."""
+"""One route to the receiver, or the reason why a route failed."""
 
 import re
 from dataclasses import dataclass
@@ -7,12 +7,12 @@ from meterd.base.text import printable
 from meterd.upload.routes.settings import Proxy
 
 # The header on every reply of the receiver, whatever its status.
-RECEIVER_MARK = "meterd-receiver"
+RECEIVER_HEADER = "meterd-receiver"
 
 
 @dataclass(frozen=True)
 class Route:
-    """Direct, if there is no proxy. `origin` is the PAC file or variable that named the route."""
+    """A proxy, or else a direct connection. `origin` is the PAC file or variable that named it."""
 
     proxy: Proxy | None = None
     origin: str | None = None
@@ -23,8 +23,8 @@ class Route:
 
 
 @dataclass(frozen=True)
-class Failure:
-    """Why a route did not work, or why a PAC file or discovery gave none."""
+class RouteFailure:
+    """The reason why a route did not work, or why a PAC file or discovery gave none."""
 
     subject: str
     cause: str

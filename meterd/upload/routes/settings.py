@@ -1,4 +1,4 @@
-"""What the administrator said about the way out."""
+"""The administrator's proxy settings, as plain data."""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -14,7 +14,7 @@ def authority(host: str, port: int) -> str:
 
 @dataclass(frozen=True)
 class Proxy:
-    """`scheme` is http, https, socks4, socks4a or socks5."""
+    """A proxy server and its login. `scheme` is http, https, socks4, socks4a or socks5."""
 
     scheme: str
     host: str
@@ -34,7 +34,10 @@ class Proxy:
 
 @dataclass(frozen=True)
 class RouteSettings:
-    """A PAC file is a URL if it is text. `timeout` is the deadline of one attempt by one route."""
+    """The settings that decide how the receiver is reached.
+
+    A PAC file is a URL if it is text. `timeout` is the deadline of one attempt by one route.
+    """
 
     proxies: tuple[Proxy, ...] = ()
     pac_files: tuple[str | Path, ...] = ()

@@ -1,4 +1,8 @@
-"""HTTP CONNECT. It is ours because NTLM needs two requests on one connection, unlike aiohttp's."""
+"""Opens a tunnel through an HTTP proxy with CONNECT, and logs in if the proxy asks.
+
+aiohttp can do this too, but it opens a new connection for each CONNECT. NTLM needs two requests on
+the same connection.
+"""
 
 import asyncio
 import re

@@ -2,7 +2,7 @@ import pytest
 
 from meterd.base.secret import Secret
 from meterd.upload.routes.discovery import environment_route
-from meterd.upload.routes.route import Failure, Route
+from meterd.upload.routes.route import Route, RouteFailure
 from meterd.upload.routes.settings import Proxy
 
 
@@ -40,7 +40,7 @@ def test_variable_follows_the_receivers_scheme(route_of):
 @pytest.mark.parametrize("value", ["ftp://al:hunter2@gate", "al:hunter2@gate:0", "al:hunter2"])
 def test_bad_value_is_reported_without_being_shown(route_of, value):
     failure = route_of(http_proxy=value)
-    assert isinstance(failure, Failure)
+    assert isinstance(failure, RouteFailure)
     assert "hunter2" not in str(failure)
 
 

@@ -57,14 +57,14 @@ async def test_receivers_own_refusal_is_final(far, status):
 
 
 @pytest.mark.parametrize("status", [200, 302, 403, 502, 503])
-async def test_strangers_answer_gives_way_to_the_next_route(far, caplog, status):
+async def test_answer_not_from_the_receiver_gives_way_to_the_next_route(far, caplog, status):
     ports = [await far.scripted(answer(status)), await far.scripted(answer(200, MARK, body=b"ok"))]
     reply = await far.router(*map(proxy_at, ports)).post(far.urls["http"], {}, b"x")
     assert reply.body == b"ok"
     assert f"127.0.0.1:{ports[0]}: HTTP {status} from something that is not" in caplog.text
 
 
-async def test_strangers_answer_on_the_last_route_is_returned_with_the_whole_story(far):
+async def test_foreign_answer_on_the_last_route_is_returned_with_the_earlier_failures(far):
     dead, last = proxy_at(free_port()), proxy_at(await far.scripted(answer(502)))
     reply = await far.router(dead, last).post(far.urls["http"], {}, b"x")
     assert reply.status == 502

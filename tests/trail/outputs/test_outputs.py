@@ -8,12 +8,12 @@ from meterd.config.yamlfile import parse_yaml, read_yaml
 from meterd.errors import ConfigError
 from meterd.trail.events import Kind, Point
 from meterd.trail.factory import open_trail
-from meterd.trail.outputs import queue as forwarding
+from meterd.trail.outputs import queue
 from meterd.trail.settings import TrailSettings, read_trail_settings
 from tests.support.programs import free_port, wait_until
 from tests.support.trail import note
 
-CONF = Path(__file__).parents[2] / "conf"
+CONF = Path(__file__).parents[3] / "conf"
 
 
 def read(section):
@@ -66,7 +66,7 @@ def test_the_console_alone_gets_records_on_stderr(tmp_path, capfd):
 
 
 def test_a_server_that_never_reads_holds_nobody_up(tmp_path, monkeypatch):
-    monkeypatch.setattr(forwarding, "_PARTING_SECONDS", 0)
+    monkeypatch.setattr(queue, "_CLOSE_TIMEOUT_SECONDS", 0)
     with socket.socket() as server:
         server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1024)
         server.bind(("127.0.0.1", 0))

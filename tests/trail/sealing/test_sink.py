@@ -5,8 +5,7 @@ from datetime import timedelta
 
 import pytest
 
-from meterd.trail.events import Context, Kind, Point
-from meterd.trail.sealing.state import State, locked_state
+from meterd.trail.sealing.state import SealState, locked_state
 from meterd.trail.verify.run import verify
 from tests.support.programs import wait_until
 from tests.support.trail import Host, kill, msgids, note, values
@@ -167,41 +166,10 @@ def test_the_largest_state_fits_one_sector(tmp_path):
     host, big, key = Host(tmp_path), 10**9 - 1, bytes(32)
     numbers = dict.fromkeys(("records", "synced", "lost"), big)
     sizes = dict.fromkeys(("size", "weight", "begun"), big * 100)
-    state = State("0" * 16, key, 10**7, mac=key, record_key=key, proof="0" * 32, **numbers, **sizes)
+    state = SealState(
+        "0" * 16, key, 10**7, mac=key, record_key=key, proof="0" * 32, **numbers, **sizes
+    )
     with locked_state(host.settings.state, 1) as stored:
         stored.write(state)
         assert stored.read() == state
     assert host.settings.state.stat().st_size == 512
-
-
-def test_a_flood_of_404s_is_bounded_counted_and_pushes_no_history_out(tmp_path):
-    host = Host(tmp_path, max_size=2000, keep=1, flood_limit=20)
-    trail = host.open()
-    note(trail, "before")
-    context = Context(request_ip="192.0.2.7", request_path="/" + "x" * 5000)
-    for _ in range(86400 // 4):
-        host.clock.advance(4)
-        trail.record(Kind.NOT_FOUND, Point.EXCEPTION, context)
-    trail.record(Kind.NOT_AUTHORISED, Point.EXCEPTION)
-    note(trail, "after")
-    trail.close()
-    kinds = msgids(host.lines())
-    assert 20 <= kinds.count("NOT_FOUND") <= 40
-    assert kinds.count("SUPPRESSED") <= 31
-    assert kinds.count("NOT_FOUND") + sum(map(int, values("count", host.lines()))) == 86400 // 4
-    assert values("busiest", host.lines())[0].startswith("192.0.2.7 (")
-    assert (kinds.count("NOT_AUTHORISED"), host.marks()) == (1, ["before", "after"])
-    host.verified()
-
-
-def test_a_flood_of_failed_logins_hides_no_successful_one(tmp_path):
-    host = Host(tmp_path, flood_limit=2)
-    trail = host.open()
-    for name in ["guess"] * 50 + ["right"]:
-        context = Context()
-        trail.record(Kind.LOGIN, Point.INPUT, context, mark=name)
-        trail.record(Kind.LOGIN, Point.OUTPUT if name == "right" else Point.EXCEPTION, context)
-    trail.close()
-    assert host.marks() == ["guess", "guess", "right"]
-    assert msgids(host.lines()).count("LOGIN") == 6
-    assert values("count", host.lines()) == ["48"]

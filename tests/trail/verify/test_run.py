@@ -8,7 +8,7 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from meterd.trail.sealing.links import find_anchors
+from meterd.trail.sealing.chain import find_anchors
 from meterd.trail.sealing.state import locked_state
 from meterd.trail.verify.run import verify
 from tests.support.trail import AWKWARD, Host, acra_lines, kill, note, write_lines

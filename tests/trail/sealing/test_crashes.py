@@ -10,7 +10,7 @@ import pytest
 
 from meterd.base.atomic_io import Disk
 from meterd.trail.api import Timer
-from meterd.trail.sealing.links import find_anchors
+from meterd.trail.sealing.chain import find_anchors
 from meterd.trail.sealing.state import StateFile
 from tests.support.disk import Died
 from tests.support.trail import Host, kill, msgids, note, values
@@ -146,7 +146,7 @@ def test_a_disk_that_is_full_for_a_while_costs_no_record(tmp_path, failing):
 
 
 def test_what_does_not_fit_in_memory_is_counted_on_the_trail(tmp_path, failing, monkeypatch):
-    monkeypatch.setattr("meterd.trail.sealing.sink._MOST_WAITING", 2)
+    monkeypatch.setattr("meterd.trail.sealing.sink._MAX_WAITING_RECORDS", 2)
     host, disk = failing(tmp_path / "host", 0, "full")
     trail = host.open(disk=disk)
     note(trail, *"abcde")
@@ -157,7 +157,7 @@ def test_what_does_not_fit_in_memory_is_counted_on_the_trail(tmp_path, failing, 
     host.verified()
 
 
-def test_records_lost_at_a_shutdown_on_a_full_disk_are_owned_up_to_next_time(tmp_path, failing):
+def test_records_lost_at_a_shutdown_on_a_full_disk_are_reported_next_time(tmp_path, failing):
     host, disk = failing(tmp_path / "host", 6, "full")
     trail = host.open(disk=disk)
     note(trail, *"abc")

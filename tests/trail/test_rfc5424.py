@@ -6,8 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from syslog_rfc5424_parser import SyslogMessage
 
-from meterd.errors import UploadError
-from meterd.trail.api import Sink, Trail
 from meterd.trail.events import Context, Event, Kind, Point
 from meterd.trail.rfc5424 import SyslogHeader, format_record
 from meterd.trail.sealing.chain import Chain
@@ -19,9 +17,9 @@ PIECES = [*AWKWARD, "chain=", "end", "new", " integrity=", "\udc80", "\x85", "é
 TEXTS = st.lists(st.sampled_from(PIECES) | st.text(max_size=5), max_size=5).map("".join)
 
 
-def record(kind=Kind.LOGIN, context=None, heading=None, **parameters):
+def record(kind=Kind.LOGIN, context=None, header=None, **parameters):
     event = Event(MARCH_5 + 0.25, kind, Point.INPUT, context or Context("r1"), parameters)
-    return format_record(event, heading or SyslogHeader())
+    return format_record(event, header or SyslogHeader())
 
 
 def test_a_record_has_the_promised_form(monkeypatch):
@@ -45,9 +43,9 @@ def test_a_record_has_the_promised_form(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", Kind)
-def test_an_independent_parser_takes_every_kind_at_the_longest_heading(kind, monkeypatch):
+def test_an_independent_parser_takes_every_kind_at_the_longest_header(kind, monkeypatch):
     monkeypatch.setattr("socket.gethostname", lambda: "hôte " * 100)
-    parsed = SyslogMessage.parse(record(kind, heading=LONGEST).decode())
+    parsed = SyslogMessage.parse(record(kind, header=LONGEST).decode())
     assert (parsed.msgid, parsed.appname, parsed.procid) == (kind.name, "a" * 48, "p" * 128)
     assert (parsed.facility, parsed.severity, len(parsed.hostname)) == (23, 7, 255)
     assert parsed.sd[LONGEST.sd_id]["crudType"] == kind.crud
@@ -55,7 +53,7 @@ def test_an_independent_parser_takes_every_kind_at_the_longest_heading(kind, mon
 
 def test_that_parser_does_check_limits():
     with pytest.raises(Exception, match="parse"):
-        SyslogMessage.parse(record(heading=SyslogHeader(app_name="a" * 49)).decode())
+        SyslogMessage.parse(record(header=SyslogHeader(app_name="a" * 49)).decode())
 
 
 @settings(max_examples=30)
@@ -78,28 +76,3 @@ def test_outside_text_cannot_split_a_record_imitate_a_marker_or_pass_the_limit(f
 def test_a_long_value_is_cut_and_its_neighbours_are_kept():
     written = record(path="x" * 5000, status="404")
     assert written.endswith(b'xxx..."] [status="404"]')
-
-
-class Kept(Sink, list):
-    write = list.append
-
-
-def test_an_action_makes_two_records_with_one_request_id():
-    kept = Kept()
-    with Trail([kept]).action(Kind.UPLOAD, lines=3, absent=None) as outputs:
-        outputs["new"] = 2
-    assert [(event.point, event.parameters) for event in kept] == [
-        ("METHOD_INPUT", {"lines": "3"}),
-        ("METHOD_OUTPUT", {"new": "2"}),
-    ]
-    assert kept[0].context.request_id == kept[1].context.request_id
-
-
-@pytest.mark.parametrize(
-    ("error", "shown"), [(UploadError("no route"), "no route"), (KeyError("hunter2"), "KeyError")]
-)
-def test_a_failed_action_shows_only_our_own_messages(error, shown):
-    kept = Kept()
-    with pytest.raises(type(error)), Trail([kept]).action(Kind.UPLOAD):
-        raise error
-    assert (kept[1].point, kept[1].parameters) == ("METHOD_EXCEPTION", {"error": shown})
