@@ -15,8 +15,8 @@ from sqlalchemy import text
 
 from benchmarks.result import Result
 from meterd.base.secret import Secret
+from meterd.db.database import Database
 from meterd.receiver.ledger.search import Search, find
-from meterd.receiver.store.database import Database
 from tests.support.postgres import running_postgres
 
 _CHAIN, _START = "billing", 1_772_668_800_000

@@ -6,10 +6,10 @@ import socket
 from sqlalchemy import select
 
 from meterd.config.diff import differing, digests_of
+from meterd.db.database import upsert
+from meterd.db.schema import settings_in_force
 from meterd.receiver.service import Service
 from meterd.receiver.settings import Settings
-from meterd.receiver.store.database import upsert
-from meterd.receiver.store.schema import settings_in_force
 from meterd.trail.events import Kind, Point
 
 _VERSION = 1

@@ -8,11 +8,11 @@ import asyncio
 import logging
 from dataclasses import dataclass
 
+from meterd.db.database import Database
 from meterd.errors import StorageError
 from meterd.receiver.service import Service
 from meterd.receiver.store import lines, months
 from meterd.receiver.store.contracts import Contract
-from meterd.receiver.store.database import Database
 from meterd.usage.aggregate import MonthUsage, add_up, stamps_needed
 from meterd.usage.statistics import UsageReport, make_reports
 

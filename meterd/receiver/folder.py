@@ -6,11 +6,11 @@ from pathlib import Path
 
 from meterd.base.atomic_io import PUBLIC, Disk, make_folder, storage_errors
 from meterd.base.resources import shipped
+from meterd.db.database import Database
 from meterd.receiver.identity import PUBLIC_KEY_FILE, Identity
 from meterd.receiver.ledger.sink import LedgerSink
 from meterd.receiver.service import Service
 from meterd.receiver.settings import SETTINGS_FILE, Settings, read_settings
-from meterd.receiver.store.database import Database
 from meterd.trail.factory import initialise_trail, open_trail
 from meterd.trail.settings import KEY_FILE
 

@@ -6,9 +6,9 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 
 from meterd.base.clock import Clock
+from meterd.db.database import Database
 from meterd.receiver.checker import Checker
 from meterd.receiver.identity import Identity
-from meterd.receiver.store.database import Database
 from meterd.trail.api import Trail
 from meterd.trail.events import Context, Kind
 

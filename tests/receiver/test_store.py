@@ -10,13 +10,13 @@ from alembic.migration import MigrationContext
 from sqlalchemy import text
 
 from meterd.base.secret import Secret
+from meterd.db.database import Database
+from meterd.db.schema import metadata
 from meterd.errors import ConfigError, StorageError
 from meterd.formats.messages import holdings_of
 from meterd.receiver.figures import figures_of, sum_next_month
 from meterd.receiver.store import contracts, lines, months
 from meterd.receiver.store.attempts import take_attempt
-from meterd.receiver.store.database import Database
-from meterd.receiver.store.schema import metadata
 from meterd.usage.render.export import figures_json
 from tests.support.archives import log
 from tests.support.clock import MARCH_5

@@ -8,6 +8,7 @@ from unittest import mock
 
 from cryptography.hazmat.primitives.asymmetric import rsa
 
+from meterd.db.database import Database
 from meterd.errors import StorageError, UploadError
 from meterd.formats.envelope import Call, Envelope
 from meterd.formats.keys import PrivateKey
@@ -17,7 +18,6 @@ from meterd.receiver.identity import Identity
 from meterd.receiver.refusal import Refusal
 from meterd.receiver.service import Service
 from meterd.receiver.store import contracts, lines, uploads
-from meterd.receiver.store.database import Database
 from meterd.trail.events import Context
 from meterd.upload.transport import Reply
 from tests.support.lines import CONTRACT, key

@@ -11,12 +11,12 @@ from meterd.base.text import counted
 from meterd.cli.options import PATH, conf_option
 from meterd.config.logging import start_logging
 from meterd.config.yamlfile import parse_address
+from meterd.db import copying
+from meterd.db.database import Database
 from meterd.errors import ConfigError
 from meterd.receiver.folder import initialise, open_service
 from meterd.receiver.identity import PUBLIC_KEY_FILE
 from meterd.receiver.settings import SETTINGS_FILE, read_settings
-from meterd.receiver.store import copying
-from meterd.receiver.store.database import Database
 from meterd.trail.events import Kind, Point, local_user
 from meterd.trail.settings import KEY_FILE
 

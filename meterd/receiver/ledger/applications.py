@@ -10,11 +10,11 @@ from dataclasses import asdict, astuple, dataclass, replace
 from sqlalchemy import Connection, select, update
 
 from meterd.base.text import printable
+from meterd.db.database import upsert
+from meterd.db.schema import applications
 from meterd.errors import ConfigError
 from meterd.receiver.ledger.entry import OWN_CHAIN, OWN_NAME
 from meterd.receiver.ledger.seal import Sealer
-from meterd.receiver.ledger.tables import applications
-from meterd.receiver.store.database import upsert
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _LONGEST_NAME = 64

@@ -11,12 +11,12 @@ from typing import Any
 
 from sqlalchemy import Connection, Text, bindparam, func, select, update
 
+from meterd.db.database import insert_many, upsert
+from meterd.db.schema import entries, heads
 from meterd.receiver.ledger.entry import Draft, Entry, chained_hash, hashable_content
 from meterd.receiver.ledger.seal import sealer_of
-from meterd.receiver.ledger.tables import entries, heads
 from meterd.receiver.ledger.tokens import tokens_of
 from meterd.receiver.service import Service
-from meterd.receiver.store.database import insert_many, upsert
 
 Columns = Mapping[Any, Any]
 

@@ -9,12 +9,12 @@ from typing import Any
 from sqlalchemy import Connection, delete, insert, select
 
 from meterd.base.text import printable
+from meterd.db.schema import activities
 from meterd.receiver.ledger.applications import is_id
 from meterd.receiver.ledger.chain import append, lock_chain
 from meterd.receiver.ledger.drafts import LONGEST_KEY, within_limits
 from meterd.receiver.ledger.entry import CORRELATION_KEY, Draft, Entry, EntryType
 from meterd.receiver.ledger.incoming import Decimal, Incoming, as_object, as_text, dump, one_of
-from meterd.receiver.ledger.tables import activities
 from meterd.receiver.refusal import Refusal
 
 Record = dict[str, Any]

@@ -27,10 +27,10 @@ from sqlalchemy import (
 from sqlalchemy.dialects.postgresql import TSQUERY
 from sqlalchemy.exc import OperationalError
 
+from meterd.db.schema import entries
 from meterd.receiver.ledger.chain import entry_of
 from meterd.receiver.ledger.entry import Entry
 from meterd.receiver.ledger.query import Compare, Condition, Either, Every, Not, Phrase, read_query
-from meterd.receiver.ledger.tables import entries
 from meterd.receiver.refusal import Refusal
 
 DEEPEST_RESULT = 100_000

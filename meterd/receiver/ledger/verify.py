@@ -7,11 +7,11 @@ from enum import StrEnum
 
 from sqlalchemy import Connection, func, select, union
 
+from meterd.db.schema import entries, heads
 from meterd.receiver.ledger.applications import all_applications, chain_names
 from meterd.receiver.ledger.chain import Columns, entry_of, reading, sealed_columns
 from meterd.receiver.ledger.entry import Entry, chained_hash, hashable_content
 from meterd.receiver.ledger.seal import Sealer, sealer_of
-from meterd.receiver.ledger.tables import entries, heads
 from meterd.receiver.service import Service
 
 _CHUNK = 200

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 from sqlalchemy import delete, update
 
-from meterd.receiver.store.database import Database, upsert
-from meterd.receiver.store.schema import attempts
+from meterd.db.database import Database, upsert
+from meterd.db.schema import attempts
 
 
 def take_attempt(database: Database, limits: Mapping[str, int], *, window: int, now: float) -> int:

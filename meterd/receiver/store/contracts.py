@@ -7,11 +7,11 @@ from datetime import date
 from sqlalchemy import Connection, select, update
 
 from meterd.base.text import printable
+from meterd.db.database import upsert
+from meterd.db.schema import contract_keys, contracts
 from meterd.errors import ConfigError
 from meterd.formats.keys import PublicKey
 from meterd.formats.line import is_contract_id
-from meterd.receiver.store.database import upsert
-from meterd.receiver.store.schema import contract_keys, contracts
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Row, bindparam, insert, literal_column, select, update
 
+from meterd.db.database import insert_many
+from meterd.db.schema import lines, streams
 from meterd.formats.line import Line, Stream, parse_line
 from meterd.formats.messages import Holdings, Origin
 from meterd.formats.rangeset import RangeSet
 from meterd.receiver.store.contracts import lock_contracts
-from meterd.receiver.store.database import insert_many
 from meterd.receiver.store.months import note_lines
-from meterd.receiver.store.schema import lines, streams
 
 _STREAM = select(streams).where(
     *(streams.c[part] == bindparam(part) for part in ("contract", "instance", "type"))

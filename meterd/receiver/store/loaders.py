@@ -5,8 +5,8 @@ import secrets
 
 from sqlalchemy import Connection, delete, insert, select
 
+from meterd.db.schema import loaders
 from meterd.receiver.store.contracts import lock_contracts
-from meterd.receiver.store.schema import loaders
 from meterd.receiver.store.users import digest_of
 
 PATH = "/load/"

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, func, select, update
 
+from meterd.db.database import upsert
+from meterd.db.schema import month_sums, months
 from meterd.formats.line import SESSIONS
-from meterd.receiver.store.database import upsert
-from meterd.receiver.store.schema import month_sums, months
 from meterd.usage.aggregate import VERSION, MonthUsage, dump_months, load_months, months_touched
 
 _CLAIM_SECONDS = 300

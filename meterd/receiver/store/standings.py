@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Row, Subquery, case, func, select
 
-from meterd.receiver.store.schema import contracts, months, streams
+from meterd.db.schema import contracts, months, streams
 from meterd.usage.calendar import moment, month_of, seconds_of
 
 _DAY = 86400

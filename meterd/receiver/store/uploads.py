@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection, insert, select
 
+from meterd.db.schema import uploads
 from meterd.formats.envelope import Envelope
 from meterd.formats.receipt import Receipt
-from meterd.receiver.store.schema import uploads
 
 _BY_HAND = "loader"
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from sqlalchemy import Connection, delete, insert, select, update
 
 from meterd.base.text import printable
+from meterd.db.database import upsert
+from meterd.db.schema import logins, users
 from meterd.errors import ConfigError
-from meterd.receiver.store.database import upsert
-from meterd.receiver.store.schema import logins, users
 
 _NAME = re.compile(r"\w[\w.@+-]{0,127}")
 

@@ -14,13 +14,13 @@ from aiohttp.test_utils import TestClient, TestServer
 from sqlalchemy import text
 from yarl import URL
 
+from meterd.db.database import Database
 from meterd.receiver.ledger.applications import add_application
 from meterd.receiver.ledger.chain import append
 from meterd.receiver.ledger.seal import sealer_of
 from meterd.receiver.ledger.search import Search, find
 from meterd.receiver.server import build_app
 from meterd.receiver.service import Service
-from meterd.receiver.store.database import Database
 from meterd.trail.api import Trail
 from tests.support.clock import FakeClock
 from tests.support.wire import small_identity

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
+from meterd.db.schema import entries
 from meterd.receiver.ledger.entry import Draft
-from meterd.receiver.ledger.tables import entries
 from meterd.receiver.ledger.verify import Cause, verify_all
 from meterd.receiver.ledger.witness import verify_ledger
 from tests.receiver.ledger.bench import as_administrator, new_application, search, sha512, write

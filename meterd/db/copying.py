@@ -6,11 +6,9 @@ from pathlib import Path
 
 from sqlalchemy import Connection, Table, func, literal, select
 
-# Its tables must be in the metadata, whichever command is running.
-import meterd.receiver.ledger.tables  # noqa: F401
+from meterd.db.database import Database, insert_many
+from meterd.db.schema import metadata
 from meterd.errors import ConfigError, StorageError
-from meterd.receiver.store.database import Database, insert_many
-from meterd.receiver.store.schema import metadata
 
 _ROWS_AT_ONCE = 2000
 

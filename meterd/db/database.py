@@ -1,4 +1,8 @@
-"""Opens the database, brings its schema up to date, and hands out transactions."""
+"""Opens the database, brings its schema up to date, and hands out transactions.
+
+The migrations run whenever the database is opened. They run in one transaction and under a lock, so
+several receivers can start at once, and an upgrade that fails changes nothing.
+"""
 
 import contextlib
 import os
@@ -23,12 +27,12 @@ from meterd.errors import ConfigError, StorageError
 
 _MIGRATIONS = Path(__file__).parent / "migrations"
 _MIGRATION_LOCK = 0x6D65746572
-_PATIENCE_SECONDS = 20
+_TIMEOUT_SECONDS = 20
 _ROWS_PER_STATEMENT = 250
 
 
 class Database:
-    """`location` is a SQLite file, or a PostgreSQL URL. Every method blocks."""
+    """An open database. `location` is a SQLite file or a PostgreSQL URL. Every method blocks."""
 
     def __init__(self, location: Path | Secret) -> None:
         self._is_sqlite = isinstance(location, Path)
@@ -110,7 +114,7 @@ def _sqlite(path: Path) -> Engine:
             os.close(open_owned(path, os.O_RDONLY, GROUP_READABLE))
     engine = create_engine(
         URL.create("sqlite", database=str(path)),
-        connect_args={"timeout": _PATIENCE_SECONDS, "isolation_level": None},
+        connect_args={"timeout": _TIMEOUT_SECONDS, "isolation_level": None},
         max_overflow=-1,
     )
 
@@ -132,7 +136,7 @@ def _postgres(url: Secret) -> Engine:
         ) from None
     return create_engine(
         parsed,
-        connect_args={"connect_timeout": _PATIENCE_SECONDS},
+        connect_args={"connect_timeout": _TIMEOUT_SECONDS},
         pool_pre_ping=True,
         max_overflow=20,
     )
