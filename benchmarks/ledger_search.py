@@ -16,7 +16,7 @@ from sqlalchemy import text
 from benchmarks.result import Result
 from meterd.base.secret import Secret
 from meterd.db.database import Database
-from meterd.receiver.ledger.search import Search, find
+from meterd.ledger.search import Search, find
 from tests.support.postgres import running_postgres
 
 _CHAIN, _START = "billing", 1_772_668_800_000

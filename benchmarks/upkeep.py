@@ -7,11 +7,11 @@ from pathlib import Path
 from benchmarks.result import Result
 from benchmarks.unsigned import store_lines
 from benchmarks.workbench import workbench
+from meterd.ledger.entry import Draft
+from meterd.ledger.verify import verify_all
 from meterd.receiver.figures import sum_next_month
-from meterd.receiver.ledger.entry import Draft
-from meterd.receiver.ledger.verify import verify_all
 from meterd.receiver.service import Service
-from tests.receiver.ledger.bench import new_application, new_service, write
+from tests.support.ledger import new_application, new_service, write
 from tests.support.lines import CONTRACT
 
 _MONTH = 30 * 144
@@ -49,4 +49,4 @@ def _ledger(service: Service, size: int) -> Callable[[], int]:
     chain = new_application(service)[0].id
     for _ in range(10 * size):
         write(service, chain, *[Draft("site", action="UPLOAD", details="Upload lines")] * 500)
-    return lambda: sum(report.entries for report in verify_all(service, {}, None))
+    return lambda: sum(report.entries for report in verify_all(service.ledger, {}, None))

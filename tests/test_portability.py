@@ -22,7 +22,7 @@ def test_outdated_parser_tables_are_not_rewritten_in_the_installed_package(tmp_p
     package = shutil.copytree(Path(find_spec("luqum").origin).parent, tmp_path / "luqum")
     outdated = (package / "parsetab.py").read_text() + "\n_lr_signature = ''\n"
     (package / "parsetab.py").write_text(outdated)
-    code = "from meterd.receiver.ledger.lucene import parse; print(repr(parse('a:b')))"
+    code = "from meterd.ledger.lucene import parse; print(repr(parse('a:b')))"
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
     assert (done.stdout, done.stderr) == (b"SearchField('a', Word('b'))\n", b"")
     assert (package / "parsetab.py").read_text() == outdated

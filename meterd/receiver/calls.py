@@ -17,8 +17,8 @@ from meterd.formats.messages import (
 )
 from meterd.formats.rangeset import RangeSet
 from meterd.formats.receipt import Receipt, Rejection, batch_digest
+from meterd.ledger import system_chain
 from meterd.receiver.enrolment import validate
-from meterd.receiver.ledger import own
 from meterd.receiver.refusal import Refusal
 from meterd.receiver.service import Service
 from meterd.receiver.store import contracts, lines, uploads
@@ -106,7 +106,7 @@ def _upload(
             outputs.update(counts, rejected=len(rejected))
             # In this transaction, so that no receipt names an entry that was never committed.
             event = Event(now, Kind.UPLOAD, Point.OUTPUT, context, as_text(inputs | outputs))
-            entry = own.enter(service, connection, event)
+            entry = system_chain.enter(service.ledger, connection, event)
             receipt = Receipt(
                 contract=envelope.contract,
                 envelope=envelope.id,
@@ -121,7 +121,7 @@ def _upload(
             )
             signed = receipt.sign(service.identity.signing)
             uploads.add_upload(connection, envelope, signed, address=context.request_ip, now=now)
-        outputs.update({own.ENTERED: entry.id, "ledger_hash": entry.hash})
+        outputs.update({system_chain.ENTERED: entry.id, "ledger_hash": entry.hash})
     log.log(
         logging.WARNING if rejected or stored.conflicts else logging.INFO,
         "%s: upload of %d lines: %d new, %d repeated, %d conflicts, %d rejected",

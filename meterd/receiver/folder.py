@@ -7,8 +7,8 @@ from pathlib import Path
 from meterd.base.atomic_io import PUBLIC, Disk, make_folder, storage_errors
 from meterd.base.resources import shipped
 from meterd.db.database import Database
+from meterd.ledger.sink import LedgerSink
 from meterd.receiver.identity import PUBLIC_KEY_FILE, Identity
-from meterd.receiver.ledger.sink import LedgerSink
 from meterd.receiver.service import Service
 from meterd.receiver.settings import SETTINGS_FILE, Settings, read_settings
 from meterd.trail.factory import initialise_trail, open_trail
@@ -37,5 +37,5 @@ def open_service(settings: Settings, *, daemon: bool = False) -> Iterator[Servic
     identity, database = Identity.read(settings.folder), Database(settings.database)
     trail = open_trail(settings.trail, daemon=daemon)
     with contextlib.closing(Service(database, identity, trail)) as service:
-        trail.sinks.append(LedgerSink(service))
+        trail.sinks.append(LedgerSink(service.ledger))
         yield service

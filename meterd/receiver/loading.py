@@ -11,7 +11,7 @@ from meterd.formats.line import Reason
 from meterd.formats.messages import join_lines
 from meterd.formats.receipt import Receipt, batch_digest
 from meterd.formats.signed import sign_statement
-from meterd.receiver.ledger import own
+from meterd.ledger import system_chain
 from meterd.receiver.service import Service
 from meterd.receiver.store import contracts, lines, uploads
 from meterd.trail.events import Context, Event, Kind, Point, as_text
@@ -63,7 +63,7 @@ def load_files(
             # Before the ledger, as in an upload, so that the two never wait for each other.
             contracts.lock_contracts(connection, [contract])
             event = Event(now, Kind.MANUAL_LOAD, Point.OUTPUT, context, as_text(inputs | outputs))
-            entry = own.enter(service, connection, event)
+            entry = system_chain.enter(service.ledger, connection, event)
             receipt = Receipt(
                 contract=contract,
                 envelope=context.request_id,
@@ -79,7 +79,7 @@ def load_files(
             more = {"files": digests, "discarded": total.invalid}
             signed = sign_statement("receipt", asdict(receipt) | more, service.identity.signing)
             uploads.add_load(connection, receipt, signed, address=context.request_ip)
-        outputs.update({own.ENTERED: entry.id, "ledger_hash": entry.hash})
+        outputs.update({system_chain.ENTERED: entry.id, "ledger_hash": entry.hash})
     log.info(
         "%s: manual load: %d new, %d repeated, %d conflicts, %d discarded",
         *(contract, *counts.values(), total.invalid),

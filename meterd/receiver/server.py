@@ -15,11 +15,11 @@ from meterd import __version__
 from meterd.base import sdnotify
 from meterd.errors import ConfigError
 from meterd.formats.envelope import MAX_BODY_BYTES
+from meterd.ledger.monitor import LedgerMonitor
 from meterd.receiver.changes import record_changes
 from meterd.receiver.figures import keep_up
-from meterd.receiver.ledger import api as ledger_api
-from meterd.receiver.ledger import page as ledger_page
-from meterd.receiver.ledger.watch import WATCH, Watch
+from meterd.receiver.ledger_api import page as ledger_page
+from meterd.receiver.ledger_api import routes as ledger_api
 from meterd.receiver.metrics import Metrics
 from meterd.receiver.relay import Relay
 from meterd.receiver.service import Service
@@ -35,7 +35,15 @@ from meterd.receiver.web import (
     rendering,
 )
 from meterd.receiver.web.settings import TlsSettings, WebSettings
-from meterd.receiver.web.state import LOADS, METRICS, SERVICE, SETTINGS, TURNS, Turns
+from meterd.receiver.web.state import (
+    LEDGER_MONITOR,
+    LOADS,
+    METRICS,
+    SERVICE,
+    SETTINGS,
+    TURNS,
+    Turns,
+)
 from meterd.receiver.web.tls import renew_certificate, server_context
 from meterd.trail.events import Kind
 
@@ -55,8 +63,8 @@ def build_app(service: Service, settings: WebSettings | None = None) -> web.Appl
     app[TURNS] = Turns()
     app[LOADS] = Counter()
     app[METRICS] = Metrics(service, app[SETTINGS].pages.overdue_after)
-    app[WATCH] = Watch(service)
-    app[METRICS].registry.register(app[WATCH])
+    app[LEDGER_MONITOR] = LedgerMonitor(service.ledger)
+    app[METRICS].registry.register(app[LEDGER_MONITOR])
     service.trail.sinks.append(app[METRICS])
     app.on_response_prepare.append(guards.add_headers)
     for part in (protocol, monitoring, ledger_api, *_PAGES):
@@ -87,7 +95,7 @@ async def serve(service: Service, settings: Settings) -> None:
         await _listen(runner, *settings.listen, tls)
     async with asyncio.TaskGroup() as group:
         tasks = [group.create_task(_feed_watchdog()), group.create_task(keep_up(service))]
-        tasks.append(group.create_task(runner.app[WATCH].run(settings.ledger)))
+        tasks.append(group.create_task(runner.app[LEDGER_MONITOR].run(settings.ledger)))
         if relay:
             tasks.append(group.create_task(relay.run()))
         sdnotify.notify("READY=1")

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 
 from meterd.base.clock import Clock
 from meterd.db.database import Database
+from meterd.ledger.context import Ledger
+from meterd.ledger.seal import sealer_of
 from meterd.receiver.checker import Checker
 from meterd.receiver.identity import Identity
 from meterd.trail.api import Trail
@@ -20,6 +22,10 @@ class Service:
     trail: Trail = field(default_factory=Trail)
     clock: Clock = field(default_factory=Clock)
     checker: Checker = field(default_factory=Checker)
+
+    @property
+    def ledger(self) -> Ledger:
+        return Ledger(self.database, sealer_of(self.identity.signing), self.clock)
 
     @contextlib.asynccontextmanager
     async def action(

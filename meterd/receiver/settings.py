@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 from meterd.base.secret import Secret
 from meterd.config.logging import LogSettings, read_log_settings
 from meterd.config.yamlfile import Section, read_yaml
-from meterd.receiver.ledger.settings import LedgerSettings, read_ledger_settings
+from meterd.ledger.settings import LedgerSettings, read_ledger_settings
 from meterd.receiver.web.settings import WebSettings, read_web_settings
 from meterd.trail.settings import TrailSettings, read_trail_settings
 from meterd.upload.routes.settings import Proxy, RouteSettings

@@ -3,11 +3,11 @@
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from meterd.receiver.ledger.entry import Draft
+from meterd.ledger.entry import Draft
 from meterd.receiver.passwords import hash_password
 from meterd.receiver.store.users import User, add_user
-from tests.receiver.ledger.bench import as_administrator, new_application, write
 from tests.support.browser import PHONE, browser_fixture, overflows, page_fixture  # noqa: F401
+from tests.support.ledger import as_administrator, new_application, write
 from tests.support.lines import CONTRACT
 from tests.support.parties import Vendor
 from tests.support.programs import Programs, wait_until

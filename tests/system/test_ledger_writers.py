@@ -6,7 +6,7 @@ from aiohttp import ClientSession
 
 from meterd.base.secret import Secret
 from meterd.formats.receipt import Receipt
-from tests.receiver.ledger.bench import Client, new_application, sha512
+from tests.support.ledger import Client, new_application, sha512
 from tests.support.lines import texts
 from tests.support.parties import Licensee, Vendor
 

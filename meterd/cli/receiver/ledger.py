@@ -11,12 +11,11 @@ from meterd.cli.options import PATH, conf_option
 from meterd.cli.receiver.opening import opened
 from meterd.config.keyfiles import read_public_keys
 from meterd.errors import ConfigError, StorageError
+from meterd.ledger import applications
+from meterd.ledger.applications import Application
+from meterd.ledger.verify import ChainReport
+from meterd.ledger.witness import verify_ledger
 from meterd.receiver.folder import open_service
-from meterd.receiver.ledger import applications
-from meterd.receiver.ledger.applications import Application
-from meterd.receiver.ledger.seal import sealer_of
-from meterd.receiver.ledger.verify import Report
-from meterd.receiver.ledger.witness import verify_ledger
 from meterd.receiver.settings import read_settings
 from meterd.trail.events import Kind, Point, local_user
 
@@ -39,7 +38,7 @@ def add_app(conf: Path, name: str, file: Path | None) -> None:
         service.trail.action(Kind.APP_CREATE, local_user(), name=name, key=fingerprint) as outputs,
         service.database.writing() as connection,
     ):
-        sealer = sealer_of(service.identity.signing)
+        sealer = service.ledger.sealer
         application, secret = applications.add_application(connection, sealer, name, pem)
         outputs.update(application=application.id)
     _print_credentials(application, secret)
@@ -62,7 +61,7 @@ def set_app(conf: Path, name: str, file: Path | None, no_key: bool, new_secret: 
         service.trail.action(Kind.APP_UPDATE, local_user(), name=name, **changes),
         service.database.writing() as connection,
     ):
-        sealer = sealer_of(service.identity.signing)
+        sealer = service.ledger.sealer
         known = {a.name: (a, ok) for a, ok in applications.all_applications(connection, sealer)}
         if name not in known:
             raise ConfigError(f'no application "{printable(name)}"; see: meterd receiver apps')
@@ -88,7 +87,7 @@ def set_app(conf: Path, name: str, file: Path | None, no_key: bool, new_secret: 
 def list_apps(conf: Path) -> None:
     """List the ledger's applications."""
     with opened(conf) as service, service.database.reading() as connection:
-        found = applications.all_applications(connection, sealer_of(service.identity.signing))
+        found = applications.all_applications(connection, service.ledger.sealer)
     for application, genuine in found:
         notes = ", with a key" * bool(application.public_key) + ", ALTERED" * (not genuine)
         click.echo(printable(f"{application.id}  {application.name}{notes}"))
@@ -102,7 +101,7 @@ def verify(conf: Path, as_json: bool, accept: bool) -> None:
     """Recompute every chain of the ledger. Exits 1 if one was tampered with."""
     settings = read_settings(conf)
     with open_service(settings) as service:
-        outcome = verify_ledger(service, settings.ledger.witness, accept=accept)
+        outcome = verify_ledger(service.ledger, settings.ledger.witness, accept=accept)
         if accept and not outcome.problem:
             count = sum(len(report.accepted) for report in outcome.reports)
             service.trail.record(Kind.APP_UPDATE, Point.OUTPUT, local_user(), accepted_faults=count)
@@ -131,7 +130,7 @@ def _print_credentials(application: Application, secret: str) -> None:
     click.echo(json.dumps(ids | {"secret": secret}))
 
 
-def _print_report(report: Report) -> None:
+def _print_report(report: ChainReport) -> None:
     verdict = "BROKEN" if report.faults else "no new fault" if report.accepted else "intact"
     noun = "entry" if report.entries == 1 else "entries"
     click.echo(f"{printable(report.name)}: {report.entries} {noun}, {verdict}")

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from aiohttp import web
 
+from meterd.ledger.monitor import LedgerMonitor
 from meterd.receiver.metrics import Metrics
 from meterd.receiver.service import Service
 from meterd.receiver.web.caller import Caller
@@ -51,6 +52,7 @@ SETTINGS = web.AppKey("settings", WebSettings)
 METRICS = web.AppKey("metrics", Metrics)
 LOADS = web.AppKey("loads", Counter[str])
 """How many manual loads each contract has under way."""
+LEDGER_MONITOR = web.AppKey("ledger_monitor", LedgerMonitor)
 TURNS = web.AppKey("turns", Turns)
 
 CALLER = web.RequestKey("caller", Caller)

@@ -8,13 +8,12 @@ from functools import partial
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from meterd.receiver.ledger.watch import WATCH
 from meterd.receiver.refusal import Refusal
 from meterd.receiver.service import Service
 from meterd.receiver.store.attempts import take_attempt
 from meterd.receiver.store.users import Login, User, find_login
 from meterd.receiver.web.rendering import link, render, wants_page
-from meterd.receiver.web.state import CALLER, CONTEXT, SERVICE, TURNS, identify
+from meterd.receiver.web.state import CALLER, CONTEXT, LEDGER_MONITOR, SERVICE, TURNS, identify
 from meterd.trail.events import Context, Kind, Point
 
 _PAGES_PER_MINUTE = 300
@@ -136,4 +135,4 @@ def _visit(request: web.Request, view: View) -> web.Response:
 
 def _alarms(app: web.Application) -> list[str]:
     """What stands in a banner above every page of the staff."""
-    return app[SERVICE].trail.problems() + app[WATCH].alarms()
+    return app[SERVICE].trail.problems() + app[LEDGER_MONITOR].alarms()

@@ -1,1 +1,0 @@
-"""Searchable, hash-chained business events: the receiver's own, and those of other systems."""
