@@ -12,8 +12,8 @@ import aiohttp
 from benchmarks.result import Result
 from benchmarks.unsigned import store_lines
 from benchmarks.workbench import workbench
+from meterd.receiver.context import Service
 from meterd.receiver.figures import sum_next_month
-from meterd.receiver.service import Service
 from tests.support.lines import CONTRACT
 from tests.support.parties import Vendor
 from tests.support.portal import PASSWORD, Visitor

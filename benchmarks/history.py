@@ -67,7 +67,9 @@ def _pile_up(site: Licensee, vendor: Vendor, count: int) -> None:
         while batch := list(islice(old, 20_000)):
             history.write(join_lines(batch))
             with service.database.writing() as connection:
-                store.add_lines(connection, (store.Genuine(parse_line(t), signer) for t in batch))
+                store.add_lines(
+                    connection, (store.VerifiedLine(parse_line(t), signer) for t in batch)
+                )
 
 
 def _old_lines(count: int) -> Iterator[str]:

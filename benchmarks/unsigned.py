@@ -6,7 +6,7 @@ from decimal import Decimal
 
 from meterd.base.clock import iso
 from meterd.formats.line import Line
-from meterd.receiver.service import Service
+from meterd.receiver.context import Service
 from meterd.receiver.store import contracts, lines
 from tests.support.lines import key, line
 
@@ -18,7 +18,7 @@ def store_lines(service: Service, contract: str, servers: int, slots: int) -> No
     with service.database.writing() as connection:
         contracts.add_contract(connection, contract, now=0)
         for server in range(servers):
-            genuine = (lines.Genuine(one, signer) for one in _lines(contract, server, slots))
+            genuine = (lines.VerifiedLine(one, signer) for one in _lines(contract, server, slots))
             lines.add_lines(connection, genuine)
 
 

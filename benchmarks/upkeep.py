@@ -9,8 +9,8 @@ from benchmarks.unsigned import store_lines
 from benchmarks.workbench import workbench
 from meterd.ledger.entry import Draft
 from meterd.ledger.verify import verify_all
+from meterd.receiver.context import Service
 from meterd.receiver.figures import sum_next_month
-from meterd.receiver.service import Service
 from tests.support.ledger import new_application, new_service, write
 from tests.support.lines import CONTRACT
 

@@ -46,7 +46,8 @@ def add_application(
     if not (0 < len(name) <= _MAX_NAME_CHARACTERS and name.isprintable() and name == name.strip()):
         raise ConfigError(
             f'"{printable(name)}" cannot name an application; '
-            f"expected 1 to {_MAX_NAME_CHARACTERS} printable characters, with no space at either end"
+            f"expected 1 to {_MAX_NAME_CHARACTERS} printable characters, "
+            "with no space at either end"
         )
     blank = Application(str(uuid.uuid4()), name, str(uuid.uuid4()), "", public_key)
     application, secret = blank.with_new_secret()

@@ -1,4 +1,8 @@
-"""Decrypts bodies and checks lines against their contracts' keys, in other processes when large."""
+"""Decrypts bodies, and checks lines against their contracts' keys.
+
+Both jobs hold the GIL, so large ones go to worker processes. Small ones are done in the calling
+thread, as are large ones when a worker has died.
+"""
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -12,9 +16,9 @@ from typing import TypeVar
 from meterd.base.workers import worker_pool
 from meterd.formats import ciphers
 from meterd.formats.line import Line, Reason
-from meterd.receiver.signers import Found, Signers, find_signers
+from meterd.receiver.signers import Signers, VerifiedRow, find_signers
 from meterd.receiver.store.contracts import ContractKey
-from meterd.receiver.store.lines import Genuine
+from meterd.receiver.store.lines import VerifiedLine
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -23,8 +27,8 @@ _FEW_LINES, _FEW_BYTES = 400, 100_000
 _LINES_PER_TASK = 2000
 
 
-class Checker:
-    """Blocks, so call it from a thread. Both jobs hold the GIL, which is why it uses processes."""
+class LineChecker:
+    """Verifies lines and decrypts bodies. It blocks, so call it from a thread."""
 
     def __init__(self) -> None:
         self._pool: ProcessPoolExecutor | None = None
@@ -36,7 +40,7 @@ class Checker:
 
     def check(
         self, texts: Sequence[str], keys: Mapping[str, Sequence[ContractKey]]
-    ) -> list[Genuine | Reason]:
+    ) -> list[VerifiedLine | Reason]:
         """A verdict for each text. `keys` names every contract whose lines may count."""
         signers: Signers = {
             contract: [(item.key, item.revoked) for item in items if not item.relay]
@@ -63,9 +67,9 @@ class Checker:
         return list(map(work, parts))
 
 
-def _verdict(text: str, found: Found | Reason) -> Genuine | Reason:
+def _verdict(text: str, found: VerifiedRow | Reason) -> VerifiedLine | Reason:
     if isinstance(found, Reason):
         return found
     (contract, mac, kind, instance, signer), stamp, average, counter, respelt = found
     line = Line(contract, mac, kind, instance, stamp, Decimal(average), counter, respelt or text)
-    return Genuine(line, signer)
+    return VerifiedLine(line, signer)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from meterd.db.database import Database
 from meterd.errors import StorageError
-from meterd.receiver.service import Service
+from meterd.receiver.context import Service
 from meterd.receiver.store import lines, months
 from meterd.receiver.store.contracts import Contract
 from meterd.usage.aggregate import MonthUsage, add_up, stamps_needed
@@ -20,26 +20,26 @@ log = logging.getLogger(__name__)
 
 _LINES_FOR_EMPTY_MONTH = 500
 _POLL_SECONDS = 2
-_MOST_POLLS = 30
+_MAX_POLLS = 30
 
 
 @dataclass(frozen=True)
 class Figures:
-    """The months in `behind` lack their newest lines, or are absent altogether."""
+    """A contract's reports. The months in `behind` lack their newest lines, or are absent."""
 
     reports: list[UsageReport]
     behind: list[str]
 
 
-def figures_of(database: Database, contract: Contract, *, most_lines: int | None = None) -> Figures:
-    """Blocks. With `most_lines`, it leaves behind what would take more lines to add up."""
+def figures_of(database: Database, contract: Contract, *, max_lines: int | None = None) -> Figures:
+    """Blocks. With `max_lines`, it leaves behind what would take more lines to add up."""
     with database.reading() as connection:
         stored = months.months_of(connection, contract.id)
     sums: list[MonthUsage] = []
     behind, work = [], 0
     for month in reversed(stored):
         cost = max(month.lines, _LINES_FOR_EMPTY_MONTH)
-        if month.behind and (most_lines is None or work + cost <= most_lines):
+        if month.behind and (max_lines is None or work + cost <= max_lines):
             work += cost
             sums += _sum_month(database, contract.id, month.name, month.lines)
         else:
@@ -53,17 +53,17 @@ def figures_of(database: Database, contract: Contract, *, most_lines: int | None
     return Figures(make_reports(sums, limit=contract.limit), sorted(behind))
 
 
-async def keep_up(service: Service) -> None:
+async def keep_sums_current(service: Service) -> None:
     """Until cancelled. A contract waits while its lines are still arriving, for up to a minute."""
     database, started = service.database, False
     seen: dict[str, tuple[int, int]] = {}
     while True:
         try:
-            behind = await asyncio.to_thread(_survey, database, not started)
+            behind = await asyncio.to_thread(_contracts_behind, database, not started)
             before, seen, started = seen, {}, True
             for contract, count in behind.items():
                 earlier, polls = before.get(contract, (None, 0))
-                if count == earlier or polls >= _MOST_POLLS:
+                if count == earlier or polls >= _MAX_POLLS:
                     while await asyncio.to_thread(sum_next_month, service, contract):
                         pass
                 else:
@@ -84,7 +84,7 @@ def sum_next_month(service: Service, contract: str) -> bool:
     return claimed is not None
 
 
-def _survey(database: Database, is_first: bool) -> dict[str, int]:
+def _contracts_behind(database: Database, is_first: bool) -> dict[str, int]:
     if is_first:
         with database.writing() as connection:
             months.discard_other_versions(connection)

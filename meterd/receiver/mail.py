@@ -13,25 +13,25 @@ import aiosmtplib
 from meterd.base.text import printable
 from meterd.base.tls import client_context
 from meterd.errors import ConfigError, MeterdError
-from meterd.receiver.loading import Load
-from meterd.receiver.service import Service
+from meterd.receiver.context import Service
+from meterd.receiver.imports import Load
+from meterd.receiver.settings import MailSettings, is_mail_address
 from meterd.receiver.store.attempts import take_attempt
 from meterd.receiver.store.users import digest_of
-from meterd.receiver.web.settings import MailSettings, is_mail_address
 from meterd.usage.render.tables import when
 
-_DAY = 86400
+_DAY_SECONDS = 86400
 _PER_RECIPIENT = 5
 _PER_CONTRACT = 20
-_PATIENCE_SECONDS = 30
+_TIMEOUT_SECONDS = 30
 
 
 class MailRefused(MeterdError):
-    """The result may not be mailed. The message is for whoever asked."""
+    """A refusal to mail the result. The message is for whoever asked."""
 
 
 class MailError(MeterdError):
-    """The mail server failed. The message is for the vendor."""
+    """A failure of the mail server. The message is for the vendor."""
 
 
 async def mail_result(
@@ -39,7 +39,7 @@ async def mail_result(
 ) -> None:
     if not is_mail_address(recipient):
         raise MailRefused("that is not one plain address, like name@example.com")
-    if not (load.account.total.valid or load.account.total.duplicate):
+    if not (load.summary.total.valid or load.summary.total.duplicate):
         raise MailRefused("the files held no valid line")
     # The contract's own limit comes first, so that it cannot use up those that all share.
     limits = {
@@ -48,7 +48,9 @@ async def mail_result(
         "mail": settings.per_day,
     }
     now = service.clock.now()
-    if await asyncio.to_thread(take_attempt, service.database, limits, window=_DAY, now=now):
+    if await asyncio.to_thread(
+        take_attempt, service.database, limits, window=_DAY_SECONDS, now=now
+    ):
         raise MailRefused("too many results have been mailed today")
     await _send(settings, _message(settings, site_name, load, recipient))
 
@@ -60,7 +62,7 @@ def _mailbox(address: str) -> str:
 
 
 def _message(settings: MailSettings, site_name: str, load: Load, recipient: str) -> EmailMessage:
-    total = load.account.total
+    total = load.summary.total
     rows = [
         f"Audit logs for contract {load.contract} were loaded at {when(load.time)} UTC.",
         "",
@@ -69,7 +71,7 @@ def _message(settings: MailSettings, site_name: str, load: Load, recipient: str)
         f"Conflicts: {load.conflicts:,}",
         f"Discarded lines: {total.invalid:,}",
         *(f"  {reason}: {count:,}" for reason, count in total.discarded.most_common()),
-        f"Files that could not be read in full: {len(load.account.unreadable):,}",
+        f"Files that could not be read in full: {len(load.summary.unreadable):,}",
         "",
         "Keep the signed receipt, which is attached. If you loaded nothing, ignore this message.",
     ]
@@ -89,7 +91,7 @@ def _message(settings: MailSettings, site_name: str, load: Load, recipient: str)
 async def _send(settings: MailSettings, message: EmailMessage) -> None:
     try:
         context = await asyncio.to_thread(client_context, settings.ca_file, with_system=True)
-        async with asyncio.timeout(_PATIENCE_SECONDS):
+        async with asyncio.timeout(_TIMEOUT_SECONDS):
             await aiosmtplib.send(
                 message,
                 hostname=settings.host,
@@ -102,5 +104,5 @@ async def _send(settings: MailSettings, message: EmailMessage) -> None:
                 tls_context=context,
             )
     except (aiosmtplib.SMTPException, ConfigError, OSError, ValueError) as error:
-        cause = printable(str(error)) or f"no answer in {_PATIENCE_SECONDS} seconds"
+        cause = printable(str(error)) or f"no answer in {_TIMEOUT_SECONDS} seconds"
         raise MailError(f"cannot mail through {settings.host}:{settings.port}: {cause}") from None

@@ -8,9 +8,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from meterd.errors import StorageError
-from meterd.receiver.service import Service
+from meterd.receiver.context import Service
 from meterd.receiver.store.months import contracts_behind
-from meterd.receiver.store.standings import Standings
+from meterd.receiver.store.status import StatusQuery
 from meterd.trail.api import Sink
 from meterd.trail.events import Event, Kind, Point
 
@@ -20,7 +20,7 @@ _OUTCOMES = ("new", "repeated", "conflicts", "rejected")
 
 
 class Metrics(Sink):
-    """It counts lines by listening to the trail. Collecting blocks."""
+    """The receiver's Prometheus metrics. It counts lines as a trail sink. Collecting blocks."""
 
     def __init__(self, service: Service, overdue_after: timedelta) -> None:
         self.registry = CollectorRegistry()
@@ -35,7 +35,7 @@ class Metrics(Sink):
             registry=self.registry,
         )
         ProcessCollector(registry=self.registry)
-        self.registry.register(_State(service, overdue_after))
+        self.registry.register(_StateCollector(service, overdue_after))
 
     def write(self, event: Event) -> None:
         if event.kind in _WAYS and event.point is Point.OUTPUT:
@@ -47,8 +47,8 @@ class Metrics(Sink):
         return Counter(_PREFIX + name, description, labels, registry=self.registry)
 
 
-class _State(Collector):
-    """What is read at each scrape."""
+class _StateCollector(Collector):
+    """Collects the values that are read from the database and the trail at each scrape."""
 
     def __init__(self, service: Service, overdue_after: timedelta) -> None:
         self._service = service
@@ -71,11 +71,11 @@ class _State(Collector):
 
     def _from_database(self) -> dict[str, tuple[int, str]]:
         with self._service.database.reading() as connection:
-            tally = Standings(self._service.clock.now(), self._overdue_after).tally(connection)
+            counts = StatusQuery(self._service.clock.now(), self._overdue_after).counts(connection)
             behind = len(contracts_behind(connection))
         return {
-            "contracts": (tally.contracts, "Contracts"),
-            "contracts_over_limit": (tally.over_limit, "Over their limit this month or the last"),
-            "contracts_overdue": (tally.overdue, "With no recent line"),
+            "contracts": (counts.contracts, "Contracts"),
+            "contracts_over_limit": (counts.over_limit, "Over their limit this month or the last"),
+            "contracts_overdue": (counts.overdue, "With no recent line"),
             "contracts_behind": (behind, "With lines that are not yet in their monthly sums"),
         }

@@ -1,4 +1,9 @@
-"""A receiver with an `upstream:` keeps that receiver in step with itself, as a site would."""
+"""Keeps an upstream receiver in step with this one, if `upstream:` is set.
+
+The relay acts as a site does: for each contract it compares holdings, sends what the upstream
+lacks, and fetches what it lacks itself. Lines keep their sites' signatures, so the upstream does
+not have to trust the relay.
+"""
 
 import asyncio
 import logging
@@ -10,7 +15,7 @@ from meterd.errors import MeterdError, UploadError
 from meterd.formats.keys import Crypto
 from meterd.formats.line import Line, Reason
 from meterd.formats.messages import Holdings, Origin
-from meterd.receiver.service import Service
+from meterd.receiver.context import Service
 from meterd.receiver.settings import Upstream
 from meterd.receiver.store import contracts, lines
 from meterd.trail.events import Context, Kind
@@ -23,6 +28,8 @@ log = logging.getLogger(__name__)
 
 
 class Relay:
+    """Replicates every contract to the upstream receiver, once or on a schedule."""
+
     def __init__(self, service: Service, upstream: Upstream) -> None:
         self._service = service
         self._upstream = upstream
@@ -71,7 +78,7 @@ class Relay:
             clock=service.clock,
             anchor=service.trail.anchor,
         )
-        holder = await asyncio.to_thread(_Store, service, contract, self._upstream)
+        holder = await asyncio.to_thread(_ContractLines, service, contract, self._upstream)
         origin = Origin(tuple(item.key.fingerprint for item in holder.keys))
         with service.trail.action(Kind.SYNC, Context(tenant_identification=contract)) as outputs:
             result = await reconcile(client, holder, origin)
@@ -82,14 +89,14 @@ class Relay:
             )
         if result.rejected:
             log.warning(
-                "%s: upstream rejected %d lines; has it every site's key?",
+                "%s: upstream rejected %d lines; check that it has the key of every site",
                 contract,
                 result.rejected,
             )
         return result
 
 
-class _Store:
+class _ContractLines:
     """One contract's lines, as one side of a reconciliation."""
 
     def __init__(self, service: Service, contract: str, upstream: Upstream) -> None:

@@ -8,12 +8,12 @@ from meterd.formats.line import LineError, Reason, parse_line
 Signers = Mapping[str, Sequence[tuple[PublicKey, int | None]]]
 """For each contract, its keys, and the time from which each is revoked."""
 
-Found = tuple[tuple[str, ...], int, str, int, str | None]
+VerifiedRow = tuple[tuple[str, ...], int, str, int, str | None]
 """A genuine line, in the form that passes quickest between processes: its first four fields with
 its key's fingerprint; its stamp, average and counter; and its text, if parsing changed that."""
 
 
-def find_signers(signers: Signers, texts: Sequence[str]) -> list[Found | Reason]:
+def find_signers(signers: Signers, texts: Sequence[str]) -> list[VerifiedRow | Reason]:
     origins: dict[tuple[str, ...], tuple[str, ...]] = {}
     keys = {contract: [key for key, _ in pairs] for contract, pairs in signers.items()}
     revoked = {
@@ -23,7 +23,7 @@ def find_signers(signers: Signers, texts: Sequence[str]) -> list[Found | Reason]
         if since is not None
     }
 
-    def verdict(text: str) -> Found | Reason:
+    def verdict(text: str) -> VerifiedRow | Reason:
         try:
             line = parse_line(text)
         except LineError as error:

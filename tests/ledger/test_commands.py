@@ -5,8 +5,7 @@ import json
 import pytest
 
 from meterd.ledger.entry import SYSTEM_CHAIN
-from meterd.receiver.folder import initialise, open_service
-from meterd.receiver.identity import Identity
+from meterd.receiver.context import Identity, initialise, open_service
 from meterd.receiver.settings import read_settings
 from tests.support.commands import command_fixture  # noqa: F401
 from tests.support.ledger import Client, as_administrator, basic, search

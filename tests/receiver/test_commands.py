@@ -7,9 +7,8 @@ from contextlib import closing
 import pytest
 
 from meterd.receiver.passwords import password_matches
-from meterd.receiver.settings import read_settings
+from meterd.receiver.settings import WebSettings, read_settings
 from meterd.receiver.store import loaders, users
-from meterd.receiver.web.settings import WebSettings
 from tests.support.lines import CONTRACT, key
 from tests.support.parties import Vendor
 from tests.support.trail import msgids

@@ -9,7 +9,7 @@ from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 
 from meterd.base.secret import Secret
-from meterd.receiver.web.settings import MailSettings
+from meterd.receiver.settings import MailSettings
 from tests.support.lines import key, texts
 from tests.support.openssl import make_authority, server_context
 from tests.support.programs import free_port

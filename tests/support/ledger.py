@@ -19,8 +19,8 @@ from meterd.db.database import Database
 from meterd.ledger.applications import add_application
 from meterd.ledger.chain import append
 from meterd.ledger.search import Search, find
-from meterd.receiver.server import build_app
-from meterd.receiver.service import Service
+from meterd.receiver.app import build_app
+from meterd.receiver.context import Service
 from meterd.trail.api import Trail
 from tests.support.clock import FakeClock
 from tests.support.wire import small_identity

@@ -6,7 +6,7 @@ from meterd.auditlog.folder import Folder
 from meterd.config.keyfiles import read_receiver_keys
 from meterd.formats.keys import Crypto, PrivateKey
 from meterd.formats.messages import join_lines
-from meterd.receiver import folder as receiver_folder
+from meterd.receiver import context as receiver_folder
 from meterd.receiver.settings import read_settings
 from meterd.receiver.store import contracts, lines
 from meterd.sidecar import install

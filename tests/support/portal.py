@@ -13,9 +13,9 @@ from meterd.formats.envelope import Call, Envelope
 from meterd.formats.keys import Crypto
 from meterd.formats.messages import join_lines
 from meterd.receiver import passwords
-from meterd.receiver.server import build_app
+from meterd.receiver.app import build_app
+from meterd.receiver.settings import WebSettings
 from meterd.receiver.store import loaders, users
-from meterd.receiver.web.settings import WebSettings
 from meterd.trail.api import Sink
 from tests.support.clock import FakeClock
 from tests.support.lines import CONTRACT, key

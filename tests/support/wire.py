@@ -13,10 +13,9 @@ from meterd.errors import StorageError, UploadError
 from meterd.formats.envelope import Call, Envelope
 from meterd.formats.keys import PrivateKey
 from meterd.formats.receipt import Receipt, batch_digest
-from meterd.receiver import calls
-from meterd.receiver.identity import Identity
-from meterd.receiver.refusal import Refusal
-from meterd.receiver.service import Service
+from meterd.receiver import handlers
+from meterd.receiver.context import Identity, Service
+from meterd.receiver.errors import RequestError
 from meterd.receiver.store import contracts, lines, uploads
 from meterd.trail.events import Context
 from meterd.upload.transport import Reply
@@ -60,7 +59,7 @@ class Receiver:
                 contracts.add_key(connection, contract, public, now=0)
 
     def add(self, *signed):
-        genuine = [lines.Genuine(line, key().public.fingerprint) for line in signed]
+        genuine = [lines.VerifiedLine(line, key().public.fingerprint) for line in signed]
         with self.service.database.writing() as connection:
             lines.add_lines(connection, genuine)
 
@@ -82,8 +81,8 @@ class Receiver:
     def answer(self, call, headers, body, address="192.0.2.1"):
         ours = {"meterd-receiver": "1"}
         try:
-            answer = calls.answer(self.service, call, headers, body, Context(request_ip=address))
-        except Refusal as refusal:
+            answer = handlers.answer(self.service, call, headers, body, Context(request_ip=address))
+        except RequestError as refusal:
             wait = {"retry-after": str(refusal.retry_after)} if refusal.retry_after else {}
             return Reply(refusal.status, ours | wait, str(refusal).encode())
         except StorageError:

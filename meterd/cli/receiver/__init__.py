@@ -34,4 +34,4 @@ _COMMANDS = {
 
 @click.group(cls=LazyGroup, places=_COMMANDS, extra="receiver")
 def receiver() -> None:
-    """The vendor's side: take uploads, and manage contracts."""
+    """Run the vendor's receiver, and manage its contracts and users."""

@@ -29,7 +29,7 @@ _password = click.option(
     "--password-file",
     type=PATH,
     metavar="FILE",
-    help="Holds the password for ONLINE validation; /dev/stdin will do.",
+    help="Read the password for ONLINE validation from FILE, or /dev/stdin.",
 )
 
 
@@ -97,7 +97,7 @@ def add_contract(
 @_password
 @click.option("--no-limit", is_flag=True, help="Remove the limit.")
 @click.option("--no-expiry", is_flag=True, help="Remove the expiry.")
-@click.option("--no-password", is_flag=True, help="Allow no more ONLINE validation.")
+@click.option("--no-password", is_flag=True, help="Remove the password for ONLINE validation.")
 def set_contract(
     conf: Path,
     contract: str,
@@ -115,7 +115,7 @@ def set_contract(
         raise click.UsageError("the same term is both set and removed")
     terms |= {name: None for name, asked in removed.items() if asked}
     if not terms:
-        raise click.UsageError("nothing to change")
+        raise click.UsageError("nothing to change; give at least one option (see --help)")
     with (
         opened(conf) as service,
         service.trail.action(Kind.CONTRACT_UPDATE, local_user(contract), **_shown(terms)),
@@ -153,7 +153,7 @@ def list_contracts(conf: Path, as_json: bool) -> None:
 @click.command()
 @conf_option
 @click.argument("contract", metavar="ID")
-@click.option("--mac", type=normal_mac, metavar="MAC", help="Goes into the site's lines.")
+@click.option("--mac", type=normal_mac, metavar="MAC", help="The MAC address for the site's lines.")
 @_limit
 @_expires
 @click.option("--audit-logs/--no-audit-logs", default=True, help="Whether audit logs are required.")

@@ -48,7 +48,7 @@ def figures(conf: Path, contract: str, as_json: bool) -> None:
 @conf_option
 @click.argument("contract", metavar="ID")
 def anchors(conf: Path, contract: str) -> None:
-    """Print where each site's sealed trail stood at each upload, for `meterd verify-trail`."""
+    """Print the trail anchor that came with each upload, for `meterd verify-trail`."""
     with opened(conf) as service, service.database.reading() as connection:
         contracts.require_contract(connection, contract)
         for sender, received, anchor in uploads.trail_anchors(connection, contract):

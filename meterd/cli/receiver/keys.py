@@ -13,7 +13,7 @@ from meterd.cli.receiver.opening import opened
 from meterd.config.keyfiles import read_public_keys, read_receiver_keys
 from meterd.errors import ConfigError
 from meterd.formats.keys import PublicKey
-from meterd.receiver.service import Service
+from meterd.receiver.context import Service
 from meterd.receiver.store import contracts
 from meterd.trail.events import Kind, local_user
 

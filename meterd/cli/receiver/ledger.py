@@ -15,11 +15,11 @@ from meterd.ledger import applications
 from meterd.ledger.applications import Application
 from meterd.ledger.verify import ChainReport
 from meterd.ledger.witness import verify_ledger
-from meterd.receiver.folder import open_service
+from meterd.receiver.context import open_service
 from meterd.receiver.settings import read_settings
 from meterd.trail.events import Kind, Point, local_user
 
-_MOST_SHOWN = 50
+_MAX_FAULTS_SHOWN = 50
 
 _key_option = click.option(
     "--key", "file", type=PATH, metavar="PUB", help="Check its signatures with this RSA public key."
@@ -31,7 +31,7 @@ _key_option = click.option(
 @click.argument("name")
 @_key_option
 def add_app(conf: Path, name: str, file: Path | None) -> None:
-    """Give a system its own chain in the ledger, and print its credentials, this once."""
+    """Add an application to the ledger, and print its credentials. They are shown only once."""
     pem, fingerprint = _read_key(file)
     with (
         opened(conf) as service,
@@ -96,7 +96,7 @@ def list_apps(conf: Path) -> None:
 @click.command("verify-ledger")
 @conf_option
 @click.option("--json", "as_json", is_flag=True, help="Print every chain and fault as JSON.")
-@click.option("--accept", is_flag=True, help="Raise no more alarms for the faults found now.")
+@click.option("--accept", is_flag=True, help="Stop alarms for the faults that are found now.")
 def verify(conf: Path, as_json: bool, accept: bool) -> None:
     """Recompute every chain of the ledger. Exits 1 if one was tampered with."""
     settings = read_settings(conf)
@@ -121,7 +121,7 @@ def _read_key(file: Path | None) -> tuple[str, str | None]:
         return "", None
     key, *others = read_public_keys(file)
     if others:
-        raise ConfigError(f"{file} holds several keys; give the application's own alone")
+        raise ConfigError(f"{file} holds several keys; give a file with only the application's key")
     return key.pem(), key.fingerprint
 
 
@@ -135,7 +135,7 @@ def _print_report(report: ChainReport) -> None:
     noun = "entry" if report.entries == 1 else "entries"
     click.echo(f"{printable(report.name)}: {report.entries} {noun}, {verdict}")
     faults = [*map(str, report.faults), *(f"accepted: {fault}" for fault in report.accepted)]
-    for fault in faults[:_MOST_SHOWN]:
+    for fault in faults[:_MAX_FAULTS_SHOWN]:
         click.echo(f"  {printable(fault)}")
-    if len(faults) > _MOST_SHOWN:
-        click.echo(f"  and {len(faults) - _MOST_SHOWN} more; see --json")
+    if len(faults) > _MAX_FAULTS_SHOWN:
+        click.echo(f"  and {len(faults) - _MAX_FAULTS_SHOWN} more; see --json")

@@ -6,7 +6,7 @@ import click
 
 from meterd.cli.options import conf_option
 from meterd.cli.receiver.opening import opened
-from meterd.receiver.folder import open_service
+from meterd.receiver.context import open_service
 from meterd.receiver.settings import read_settings
 from meterd.receiver.store import contracts, loaders
 from meterd.trail.events import Kind, local_user

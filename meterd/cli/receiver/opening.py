@@ -4,8 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from meterd.receiver.folder import open_service
-from meterd.receiver.service import Service
+from meterd.receiver.context import Service, open_service
 from meterd.receiver.settings import read_settings
 
 

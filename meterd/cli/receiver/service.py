@@ -14,8 +14,7 @@ from meterd.config.yamlfile import parse_address
 from meterd.db import copying
 from meterd.db.database import Database
 from meterd.errors import ConfigError
-from meterd.receiver.folder import initialise, open_service
-from meterd.receiver.identity import PUBLIC_KEY_FILE
+from meterd.receiver.context import PUBLIC_KEY_FILE, initialise, open_service
 from meterd.receiver.settings import SETTINGS_FILE, read_settings
 from meterd.trail.events import Kind, Point, local_user
 from meterd.trail.settings import KEY_FILE
@@ -35,10 +34,10 @@ def init(folder: Path) -> None:
 
 @click.command()
 @conf_option
-@click.option("--listen", metavar="HOST:PORT", help="Instead of `listen` in receiver.yaml.")
+@click.option("--listen", metavar="HOST:PORT", help="Overrides `listen` in receiver.yaml.")
 def run(conf: Path, listen: str | None) -> None:
-    """Serve until SIGTERM."""
-    from meterd.receiver.server import serve
+    """Run the receiver until it gets SIGTERM."""
+    from meterd.receiver.app import serve
 
     settings = read_settings(conf)
     if listen is not None:

@@ -15,12 +15,12 @@ from meterd.receiver.passwords import hash_password, password_bytes
 from meterd.receiver.store import contracts, users
 from meterd.trail.events import Kind, local_user
 
-_SHORTEST, _LONGEST = 12, 1000
+_MIN_PASSWORD_CHARACTERS, _MAX_PASSWORD_CHARACTERS = 12, 1000
 
 _staff = click.option("--staff", is_flag=True, help="The user sees every contract.")
-_contract = click.option("--contract", metavar="ID", help="The user sees this contract alone.")
+_contract = click.option("--contract", metavar="ID", help="The user sees only this contract.")
 _password_file = click.option(
-    "--password-file", type=PATH, metavar="FILE", help="Holds the password; /dev/stdin will do."
+    "--password-file", type=PATH, metavar="FILE", help="Read the password from FILE, or /dev/stdin."
 )
 
 
@@ -33,7 +33,7 @@ _password_file = click.option(
 def add_user(
     conf: Path, name: str, staff: bool, contract: str | None, password_file: Path | None
 ) -> None:
-    """Let somebody log in to the pages. Asks for the password, unless a file holds it."""
+    """Add a user who can log in to the pages. Asks for a password, unless a file is given."""
     if staff == (contract is not None):
         raise click.UsageError("give either --staff or --contract ID")
     if (normal := users.normal_name(name)) is None:
@@ -75,7 +75,7 @@ def set_user(
     if ask or password_file:
         columns["password"], shown["password"] = _new_password(password_file), "set"
     if not columns:
-        raise click.UsageError("nothing to change")
+        raise click.UsageError("nothing to change; give at least one option (see --help)")
     with (
         opened(conf) as service,
         service.trail.action(Kind.USER_UPDATE, local_user(contract), user=name, **shown),
@@ -124,6 +124,9 @@ def _new_password(file: Path | None) -> str:
         typed = click.prompt("Password", hide_input=True, confirmation_prompt=True, err=True)
     else:
         raise click.UsageError("there is no terminal to ask at; give --password-file")
-    if not _SHORTEST <= len(typed) <= _LONGEST or "\n" in typed:
-        raise ConfigError(f"a password must be one line of {_SHORTEST} to {_LONGEST} characters")
+    if not _MIN_PASSWORD_CHARACTERS <= len(typed) <= _MAX_PASSWORD_CHARACTERS or "\n" in typed:
+        raise ConfigError(
+            "a password must be one line of "
+            f"{_MIN_PASSWORD_CHARACTERS} to {_MAX_PASSWORD_CHARACTERS} characters"
+        )
     return hash_password(password_bytes(typed))

@@ -11,16 +11,16 @@ from meterd.ledger.errors import InvalidInput
 from meterd.ledger.gdpr import activities_of
 from meterd.ledger.query import read_moment
 from meterd.ledger.search import Search, find
-from meterd.receiver.refusal import Refusal
+from meterd.receiver.errors import RequestError
+from meterd.receiver.web.auth import PageRequest, staff_page
 from meterd.receiver.web.rendering import link
 from meterd.receiver.web.state import LEDGER_MONITOR
-from meterd.receiver.web.visits import Visit, staff_page
 
 _PATH = "/ledger"
 _PAGE_SIZE = 25
 
 
-def _search(visit: Visit) -> web.Response:
+def _search(visit: PageRequest) -> web.Response:
     form = {name: visit.text(name) for name in ("chain", "query", "since", "until")}
     chain, page = form["chain"] or SYSTEM_CHAIN, visit.number("page", 1)
     found: list[Entry] = []
@@ -28,7 +28,7 @@ def _search(visit: Visit) -> web.Response:
     with visit.service.ledger.reading() as connection:
         names = chain_names(connection)
         if chain not in names:
-            raise Refusal(404, "there is no such application")
+            raise RequestError(404, "there is no such application")
         try:
             times = _moment(form, "since", 0), _moment(form, "until", 1)
             skip = (page - 1) * _PAGE_SIZE

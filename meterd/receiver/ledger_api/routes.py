@@ -21,12 +21,12 @@ from meterd.ledger.errors import InvalidInput, KeyInUse, LedgerError, RecordNotF
 from meterd.ledger.search import Search, find
 from meterd.ledger.values import storable
 from meterd.ledger.verify import Cause, look_up
+from meterd.receiver.errors import RequestError
 from meterd.receiver.ledger_api import requests
 from meterd.receiver.ledger_api.replies import described, reply
 from meterd.receiver.ledger_api.requests import ApiRequest, whole_number
-from meterd.receiver.refusal import Refusal
-from meterd.receiver.web.guards import read_body
-from meterd.receiver.web.state import CONTEXT, SERVICE, TURNS, identify
+from meterd.receiver.web.middleware import read_body
+from meterd.receiver.web.state import CONTEXT, SERVICE, WORK_LIMITER, identify
 from meterd.trail.events import Kind
 
 MAX_BODY_BYTES = 4 << 20
@@ -85,7 +85,7 @@ async def _verify_receipt(request: web.Request) -> web.Response:
     """Needs no credentials: only the holder of a receipt knows its hash. Stores nothing."""
     service, digest = request.app[SERVICE], _query(request).get("hash")
     if not digest:
-        raise Refusal(400, 'the parameter "hash" is missing; give the receipt\'s ledger_hash')
+        raise RequestError(400, 'the parameter "hash" is missing; give the receipt\'s ledger_hash')
 
     def work() -> object:
         entry, cause = look_up(service.ledger, SYSTEM_CHAIN, digest)
@@ -99,7 +99,9 @@ async def _verify_receipt(request: web.Request) -> web.Response:
             "statement": statement
         }
 
-    return reply(_accept(request), "Verification", await request.app[TURNS].run("page", work))
+    return reply(
+        _accept(request), "Verification", await request.app[WORK_LIMITER].run("page", work)
+    )
 
 
 def _verification(
@@ -156,7 +158,7 @@ def _authenticated(root: str, work: Callable[[ApiRequest], object], queue: str) 
         application = await asyncio.to_thread(_application, request)
         body = await read_body(request, MAX_BODY_BYTES)
         if request.headers.get("Content-Encoding", "identity").lower() != "identity":
-            raise Refusal(415, "the body must not be compressed")
+            raise RequestError(415, "the body must not be compressed")
         incoming = ApiRequest(
             ledger=request.app[SERVICE].ledger,
             application=application,
@@ -174,7 +176,7 @@ def _authenticated(root: str, work: Callable[[ApiRequest], object], queue: str) 
                 value if isinstance(value, web.Response) else reply(_accept(request), root, value)
             )
 
-        return await request.app[TURNS].run(queue, answer)
+        return await request.app[WORK_LIMITER].run(queue, answer)
 
     return _with_statuses(handler)
 
@@ -186,7 +188,7 @@ def _with_statuses(handler: Handler) -> Handler:
         try:
             return await handler(request)
         except LedgerError as error:
-            raise Refusal(_STATUSES[type(error)], str(error)) from None
+            raise RequestError(_STATUSES[type(error)], str(error)) from None
 
     return translated
 
@@ -203,13 +205,15 @@ def _application(request: web.Request) -> Application:
         sealer = service.ledger.sealer
         application = authenticate(connection, sealer, organization.lower(), secret)
     if application is None:
-        raise Refusal(401, "wrong or missing credentials; expected Basic organizationId:secret")
+        raise RequestError(
+            401, "wrong or missing credentials; expected Basic organizationId:secret"
+        )
     identify(request, user_id=application.id, user_name=application.name)
     named = request.headers.get("Application-Id", "").lower()
     # LogSentinel's clients name no application on the GDPR routes.
     is_optional = request.path.startswith(("/api/gdpr/", "/api/log-gdpr/"))
     if named != application.id and (named or not is_optional):
-        raise Refusal(
+        raise RequestError(
             403, "Application-Id must be the id of the application with these credentials"
         )
     return application
@@ -219,7 +223,7 @@ def _query(request: web.Request) -> dict[str, str]:
     try:
         pairs = parse_qsl(request.rel_url.raw_query_string, keep_blank_values=True, errors="strict")
     except ValueError:
-        raise Refusal(400, "the query string is not UTF-8") from None
+        raise RequestError(400, "the query string is not UTF-8") from None
     values: dict[str, list[str]] = {}
     for name, value in pairs:
         values.setdefault(storable(name, "a parameter's name"), []).append(value)

@@ -31,7 +31,7 @@ def take_attempt(database: Database, limits: Mapping[str, int], *, window: int, 
     return 0
 
 
-def forgive_attempt(database: Database, limits: Mapping[str, int]) -> None:
+def refund_attempt(database: Database, limits: Mapping[str, int]) -> None:
     """For an attempt that succeeded."""
     for name in limits:
         with database.writing() as connection:

@@ -1,4 +1,4 @@
-"""Contracts, and the keys that speak for them."""
+"""Contracts, and the keys that may act for them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from meterd.formats.line import is_contract_id
 
 @dataclass(frozen=True)
 class Contract:
-    """`online_password` is a hash."""
+    """A licensee's contract and its terms. `online_password` is a hash."""
 
     id: str
     created: int
@@ -27,9 +27,10 @@ class Contract:
 
 @dataclass(frozen=True)
 class ContractKey:
-    """A relay's key may carry the contract's lines, but signs none.
+    """A key that may act for a contract.
 
-    A revoked key may make no call. Its lines for slots before `revoked` still count.
+    A relay's key may carry the contract's lines, but signs none. A revoked key may make no call,
+    but its lines for slots before `revoked` still count.
     """
 
     key: PublicKey

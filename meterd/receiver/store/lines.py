@@ -1,4 +1,9 @@
-"""The stored lines. Storing one again changes nothing."""
+"""The stored lines.
+
+A line is identified by its stream and its counter. Storing it again changes nothing. A line with a
+known counter but other content is a conflict, and both are kept. Each stream's row lists the
+counters that it holds, so a sync does not have to read the lines.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -41,7 +46,7 @@ _IN_CONFLICT = _TEXTS.where(
 )
 
 
-class Genuine(NamedTuple):
+class VerifiedLine(NamedTuple):
     """A line, and the fingerprint of the key that signed it."""
 
     line: Line
@@ -49,20 +54,20 @@ class Genuine(NamedTuple):
 
 
 @dataclass
-class Stored:
-    """`new` includes the `conflicts`."""
+class LineCounts:
+    """How many of the offered lines were new or repeated. `new` includes the `conflicts`."""
 
     new: int = 0
     repeated: int = 0
     conflicts: int = 0
 
 
-def add_lines(connection: Connection, genuine: Iterable[Genuine]) -> Stored:
-    by_stream: dict[Stream, list[Genuine]] = defaultdict(list)
-    for name, run in groupby(genuine, attrgetter("line.contract", "line.instance", "line.type")):
+def add_lines(connection: Connection, verified: Iterable[VerifiedLine]) -> LineCounts:
+    by_stream: dict[Stream, list[VerifiedLine]] = defaultdict(list)
+    for name, run in groupby(verified, attrgetter("line.contract", "line.instance", "line.type")):
         by_stream[Stream(*name)] += run
     lock_contracts(connection, {stream.contract for stream in by_stream})
-    stored = Stored()
+    stored = LineCounts()
     changed: dict[str, list[int]] = defaultdict(list)
     for stream, items in by_stream.items():
         row = _find_stream(connection, stream) or _add_stream(connection, items[0])
@@ -117,7 +122,7 @@ def _find_stream(connection: Connection, stream: Stream) -> Row[Any] | None:
     return connection.execute(_STREAM, stream._asdict()).first()
 
 
-def _add_stream(connection: Connection, first: Genuine) -> Row[Any]:
+def _add_stream(connection: Connection, first: VerifiedLine) -> Row[Any]:
     line = first.line
     values = {"mac": line.mac, "signer": first.signer, "counters": "", **line.stream._asdict()}
     stamps = {"first_stamp": line.stamp, "last_stamp": line.stamp}
@@ -131,7 +136,7 @@ def _texts(connection: Connection, stream: int, counters: RangeSet) -> Iterator[
 
 
 def _add_to_stream(
-    connection: Connection, stream: Row[Any], offered: Sequence[Line], stored: Stored
+    connection: Connection, stream: Row[Any], offered: Sequence[Line], stored: LineCounts
 ) -> list[int]:
     """Returns the stamps of the new lines, and of those with which they conflict."""
     held, counters = RangeSet.parse(stream.counters), RangeSet.of(x.counter for x in offered)

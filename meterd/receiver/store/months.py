@@ -1,4 +1,9 @@
-"""Each month's sums, and whether lines have arrived since they were made."""
+"""Each month's sums, and whether lines have arrived since they were made.
+
+Storing lines raises a count for their month. Sums are saved with the count that they were made
+from, and a month is behind while the two differ. So a line that arrives while its month is being
+added up is not missed.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -15,8 +20,8 @@ _CLAIM_SECONDS = 300
 _BEHIND = months.c.summed_lines < months.c.lines
 
 
-class Month(NamedTuple):
-    """`sums` are the last that were made. They have an entry for each type that had lines."""
+class StoredMonth(NamedTuple):
+    """A month and its latest sums, which have an entry for each type that had lines."""
 
     name: str
     lines: int
@@ -42,7 +47,7 @@ def note_lines(connection: Connection, contract: str, stamps: Iterable[int]) -> 
     )
 
 
-def months_of(connection: Connection, contract: str) -> list[Month]:
+def months_of(connection: Connection, contract: str) -> list[StoredMonth]:
     same = (month_sums.c.contract == months.c.contract) & (month_sums.c.month == months.c.month)
     query = (
         select(months.c.month, months.c.lines, _BEHIND, month_sums.c.sums)
@@ -53,7 +58,7 @@ def months_of(connection: Connection, contract: str) -> list[Month]:
     found = []
     for name, lines, behind, text in connection.execute(query).all():
         sums = load_months(text or "")
-        found.append(Month(name, lines, behind or sums is None, sums or []))
+        found.append(StoredMonth(name, lines, behind or sums is None, sums or []))
     return found
 
 

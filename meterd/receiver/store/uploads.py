@@ -14,7 +14,7 @@ _BY_HAND = "loader"
 
 @dataclass(frozen=True)
 class Upload:
-    """`sender` is a key's fingerprint, unless the lines came `by_hand`."""
+    """One upload or load. `sender` is a key's fingerprint, unless the lines came `by_hand`."""
 
     id: int
     received: int

@@ -19,7 +19,7 @@ _NAME = re.compile(r"\w[\w.@+-]{0,127}")
 
 @dataclass(frozen=True)
 class User:
-    """`password` is a hash. With a `contract`, the user sees that one alone."""
+    """A person who may log in. `password` is a hash. With a `contract`, they see only that one."""
 
     name: str
     password: str
@@ -32,8 +32,8 @@ class User:
 
 
 @dataclass(frozen=True)
-class Login:
-    """`id` tells nothing about the cookie."""
+class LoginSession:
+    """A user's session. `id` reveals nothing about the cookie, so it may be logged."""
 
     id: str
     user: User
@@ -81,12 +81,12 @@ def remove_user(connection: Connection, name: str) -> None:
 
 def begin_login(
     connection: Connection, user: User, *, now: float, seconds: float
-) -> tuple[str, Login] | None:
+) -> tuple[str, LoginSession] | None:
     """The cookie and its login, or None if the user was changed while the password was checked."""
     current = select(users).where(users.c.name == user.name).with_for_update(read=True)
     if (row := connection.execute(current).first()) is None or User(*row) != user:
         return None
-    cookie, login = secrets.token_urlsafe(32), Login(str(uuid.uuid4()), user)
+    cookie, login = secrets.token_urlsafe(32), LoginSession(str(uuid.uuid4()), user)
     connection.execute(delete(logins).where(logins.c.until <= int(now)))
     connection.execute(
         insert(logins).values(
@@ -96,11 +96,11 @@ def begin_login(
     return cookie, login
 
 
-def find_login(connection: Connection, cookie: str, *, now: float) -> Login | None:
+def find_login(connection: Connection, cookie: str, *, now: float) -> LoginSession | None:
     query = select(logins.c.id, users).join_from(logins, users)
     query = query.where(logins.c.digest == digest_of(cookie), logins.c.until > int(now))
     row = connection.execute(query).first()
-    return Login(row.id, User(*row[1:])) if row else None
+    return LoginSession(row.id, User(*row[1:])) if row else None
 
 
 def end_login(connection: Connection, cookie: str) -> None:

@@ -10,12 +10,12 @@ from typing import IO
 from aiohttp import web
 
 from meterd.base.atomic_io import storage_errors
+from meterd.receiver.errors import RequestError
 from meterd.receiver.figures import figures_of
-from meterd.receiver.refusal import Refusal
 from meterd.receiver.store import lines, uploads
 from meterd.receiver.store.contracts import Contract
+from meterd.receiver.web.auth import PageRequest, user_page
 from meterd.receiver.web.contracts import contract_of
-from meterd.receiver.web.visits import Visit, user_page
 from meterd.trail.events import Kind
 from meterd.usage.render.export import figures_csv, figures_json
 from meterd.usage.statistics import UsageReport
@@ -24,7 +24,7 @@ _TYPES = {"csv": "text/csv", "json": "application/json", "txt": "text/plain"}
 
 
 def _figures(
-    name: str, write: Callable[[Iterable[UsageReport]], str], visit: Visit
+    name: str, write: Callable[[Iterable[UsageReport]], str], visit: PageRequest
 ) -> web.Response:
     contract = contract_of(visit)
     with visit.service.trail.action(Kind.EXPORT, visit.context, file=name):
@@ -32,7 +32,7 @@ def _figures(
     return _attachment(contract, name, text.encode())
 
 
-def _lines(visit: Visit) -> web.Response:
+def _lines(visit: PageRequest) -> web.Response:
     """They pass through a file, so that a slow reader holds no connection to the database."""
     contract, service = contract_of(visit), visit.service
     with (
@@ -48,12 +48,12 @@ def _lines(visit: Visit) -> web.Response:
     return _attachment(contract, "lines.txt", file)
 
 
-def _receipt(visit: Visit) -> web.Response:
+def _receipt(visit: PageRequest) -> web.Response:
     contract, number = contract_of(visit), visit.number("upload", 1)
     with visit.service.database.reading() as connection:
         receipt = uploads.receipt_of(connection, contract.id, number)
     if receipt is None:
-        raise Refusal(404, "this contract has no such upload")
+        raise RequestError(404, "this contract has no such upload")
     return _attachment(contract, f"receipt-{number}.txt", f"{receipt}\n".encode())
 
 

@@ -1,4 +1,4 @@
-"""The Audit Log Loader. The secret in its address is all the proof that it asks for."""
+"""The Audit Log Loader: a form for sending files by hand. Its secret URL replaces a login."""
 
 import asyncio
 import contextlib
@@ -12,14 +12,22 @@ from aiohttp import web
 
 from meterd.base.clock import format_duration
 from meterd.errors import StorageError
-from meterd.receiver.loading import Load, load_files
+from meterd.receiver.errors import RequestError
+from meterd.receiver.imports import Load, load_files
 from meterd.receiver.mail import MailError, MailRefused, mail_result
-from meterd.receiver.refusal import Refusal
 from meterd.receiver.store import loaders
 from meterd.receiver.store.attempts import take_attempt
+from meterd.receiver.web.multipart import MAX_FILES, receive_form, size_text
 from meterd.receiver.web.rendering import render, wants_page
-from meterd.receiver.web.sent import MOST_FILES, receive_form, size_text
-from meterd.receiver.web.state import CONTEXT, LOADS, METRICS, SERVICE, SETTINGS, TURNS, identify
+from meterd.receiver.web.state import (
+    CONTEXT,
+    LOADS,
+    METRICS,
+    SERVICE,
+    SETTINGS,
+    WORK_LIMITER,
+    identify,
+)
 from meterd.trail.events import Kind, Point
 from meterd.usage.render.tables import discard_table, file_table
 
@@ -31,6 +39,8 @@ _LOADS_AT_ONCE = 3
 
 @dataclass(frozen=True)
 class _Mailing:
+    """An attempt to mail the result of a load. `problem` is None if it was sent."""
+
     recipient: str
     problem: str | None = None
 
@@ -49,22 +59,22 @@ async def _submit(request: web.Request) -> web.Response:
         if not sent.files:
             problem = "no file was sent; choose at least one"
             if not wants_page(request):
-                raise Refusal(400, problem)
+                raise RequestError(400, problem)
             return _page(request, contract, 400, problem=problem)
         work = partial(load_files, app[SERVICE], contract, sent.files, request[CONTEXT])
-        load = await app[TURNS].run("load", work)
+        load = await app[WORK_LIMITER].run("load", work)
     mailing = await _mail(request, load, sent.email) if sent.email else None
     if not wants_page(request):
         return web.json_response(_as_json(load, mailing))
-    files = file_table(load.account)
+    files = file_table(load.summary)
     return render(
         request,
         "loaded.html",
         load=load,
-        total=load.account.total,
+        total=load.summary.total,
         mailing=mailing,
         files=replace(files, headings=["File", "New", *files.headings[2:]]),
-        discards=discard_table(load.account),
+        discards=discard_table(load.summary),
     )
 
 
@@ -73,8 +83,10 @@ async def _contract(request: web.Request) -> str:
         with request.app[SERVICE].database.reading() as connection:
             return loaders.contract_of_loader(connection, request.match_info["secret"])
 
-    if (contract := await request.app[TURNS].run("page", find)) is None:
-        raise Refusal(404, "this address is wrong, or was revoked; ask the vendor for a new one")
+    if (contract := await request.app[WORK_LIMITER].run("page", find)) is None:
+        raise RequestError(
+            404, "this address is wrong, or was revoked; ask the vendor for a new one"
+        )
     identify(request, tenant_identification=contract)
     return contract
 
@@ -86,7 +98,7 @@ async def _check_rate(request: web.Request, contract: str) -> None:
     if wait := await asyncio.to_thread(
         take_attempt, service.database, limits, window=3600, now=now
     ):
-        raise Refusal(
+        raise RequestError(
             429, f"too many loads; try again in {format_duration(wait)}", retry_after=wait
         )
 
@@ -95,7 +107,7 @@ async def _check_rate(request: web.Request, contract: str) -> None:
 def _counted(under_way: Counter[str], contract: str) -> Iterator[None]:
     """Bounds the temporary files that one contract can have."""
     if under_way[contract] >= _LOADS_AT_ONCE:
-        raise Refusal(429, "other loads of this contract are under way; wait", retry_after=60)
+        raise RequestError(429, "other loads of this contract are under way; wait", retry_after=60)
     under_way[contract] += 1
     try:
         yield
@@ -114,9 +126,9 @@ def _page(
         contract=contract,
         problem=problem,
         can_mail=settings.mail is not None,
-        most_bytes=settings.loader.max_size,
-        most_size=size_text(settings.loader.max_size),
-        most_files=MOST_FILES,
+        max_bytes=settings.loader.max_size,
+        max_size=size_text(settings.loader.max_size),
+        max_files=MAX_FILES,
     )
 
 
@@ -134,13 +146,15 @@ async def _mail(request: web.Request, load: Load, recipient: str) -> _Mailing:
         log.error("%s", error)
         outcome, problem = "failed", "sending failed"
         record = partial(service.trail.record, Kind.TECHNICAL_ERROR, Point.EXCEPTION)
-        await request.app[TURNS].run("record", partial(record, request[CONTEXT], error=error))
+        await request.app[WORK_LIMITER].run(
+            "record", partial(record, request[CONTEXT], error=error)
+        )
     request.app[METRICS].mails.labels(outcome).inc()
     return _Mailing(recipient, problem)
 
 
 def _as_json(load: Load, mailing: _Mailing | None) -> dict[str, object]:
-    account, total = load.account, load.account.total
+    summary, total = load.summary, load.summary.total
     return {
         "contract": load.contract,
         "new": total.valid,
@@ -149,11 +163,11 @@ def _as_json(load: Load, mailing: _Mailing | None) -> dict[str, object]:
         "discarded": total.invalid,
         "files": [
             {"file": name, "new": one.valid, "repeated": one.duplicate, "discarded": one.invalid}
-            for name, one in account.files.items()
+            for name, one in summary.files.items()
         ],
-        "discards": [run._asdict() for run in account.discards],
-        "unlisted": account.unlisted,
-        "unreadable": [file._asdict() for file in account.unreadable],
+        "discards": [run._asdict() for run in summary.discards],
+        "unlisted": summary.unlisted,
+        "unreadable": [file._asdict() for file in summary.unreadable],
         "mail": mailing and (mailing.problem or "sent"),
         "receipt": load.receipt,
     }

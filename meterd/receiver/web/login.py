@@ -1,4 +1,8 @@
-"""Logging in and out."""
+"""Logging in and out.
+
+Wrong passwords are limited by address and by name. An unknown name takes as long as a known one and
+gets the same answer, so the form does not reveal who has an account.
+"""
 
 import hmac
 import re
@@ -10,14 +14,11 @@ from urllib.parse import parse_qsl
 from aiohttp import web
 
 from meterd.base.clock import format_duration
+from meterd.receiver.errors import RequestError
 from meterd.receiver.passwords import password_bytes, password_matches
-from meterd.receiver.refusal import Refusal
 from meterd.receiver.store import users
-from meterd.receiver.store.attempts import forgive_attempt, take_attempt
-from meterd.receiver.web.guards import read_body
-from meterd.receiver.web.rendering import render
-from meterd.receiver.web.state import CALLER, CONTEXT, SERVICE, SETTINGS, TURNS, identify
-from meterd.receiver.web.visits import (
+from meterd.receiver.store.attempts import refund_attempt, take_attempt
+from meterd.receiver.web.auth import (
     cookie_name,
     cookie_of,
     current_login,
@@ -25,14 +26,24 @@ from meterd.receiver.web.visits import (
     identify_login,
     redirect,
 )
+from meterd.receiver.web.middleware import read_body
+from meterd.receiver.web.rendering import render
+from meterd.receiver.web.state import (
+    CLIENT_ADDRESS,
+    CONTEXT,
+    SERVICE,
+    SETTINGS,
+    WORK_LIMITER,
+    identify,
+)
 from meterd.trail.events import Kind
 
 routes = web.RouteTableDef()
 
-_FORM_BYTES = 16 << 10
-_WINDOW = 600
+_MAX_FORM_BYTES = 16 << 10
+_WINDOW_SECONDS = 600
 _GUESSES_PER_ADDRESS = 10
-# Higher, so that one stranger's guesses cannot lock a user out.
+# Higher, so that guesses from one address cannot lock a user out.
 _GUESSES_PER_NAME = 50
 # What may follow the "/" of a path on this host. A second slash would name another host.
 _OWN_PAGE = re.compile(r"[a-z][!-~]*")
@@ -48,8 +59,8 @@ async def _submit(request: web.Request) -> web.Response:
     fields = await _read_form(request)
     try:
         _check_origin(request, fields)
-        cookie = await request.app[TURNS].run("login", partial(_log_in, request, fields))
-    except Refusal as refusal:
+        cookie = await request.app[WORK_LIMITER].run("login", partial(_log_in, request, fields))
+    except RequestError as refusal:
         return _form(request, fields, refusal)
     page = fields.get("next", "")
     response = redirect(f"/{page}" if _OWN_PAGE.fullmatch(page) else "/")
@@ -60,14 +71,14 @@ async def _submit(request: web.Request) -> web.Response:
 @routes.post("/logout")
 async def _leave(request: web.Request) -> web.Response:
     _check_origin(request, await _read_form(request))
-    await request.app[TURNS].run("page", partial(_log_out, request))
+    await request.app[WORK_LIMITER].run("page", partial(_log_out, request))
     response = redirect("/login")
     _set_cookie(request, response, secrets.token_urlsafe(32))
     return response
 
 
 def _form(
-    request: web.Request, fields: Mapping[str, str], refusal: Refusal | None = None
+    request: web.Request, fields: Mapping[str, str], refusal: RequestError | None = None
 ) -> web.Response:
     """A visitor gets a cookie that opens nothing, to which the form's token is tied."""
     cookie = cookie_of(request) or secrets.token_urlsafe(32)
@@ -87,12 +98,12 @@ def _form(
 
 
 def _set_cookie(request: web.Request, response: web.Response, cookie: str) -> None:
-    secure = request[CALLER].secure
+    secure = request[CLIENT_ADDRESS].secure
     response.set_cookie(cookie_name(request), cookie, httponly=True, secure=secure, samesite="Lax")
 
 
 async def _read_form(request: web.Request) -> dict[str, str]:
-    return dict(parse_qsl((await read_body(request, _FORM_BYTES)).decode(errors="replace")))
+    return dict(parse_qsl((await read_body(request, _MAX_FORM_BYTES)).decode(errors="replace")))
 
 
 def _check_origin(request: web.Request, fields: Mapping[str, str]) -> None:
@@ -100,7 +111,7 @@ def _check_origin(request: web.Request, fields: Mapping[str, str]) -> None:
     foreign = request.headers.get("Sec-Fetch-Site") in ("cross-site", "same-site")
     genuine = cookie_of(request) and hmac.compare_digest(given, form_token(request).encode())
     if foreign or not genuine:
-        raise Refusal(403, "the form is out of date, or cookies are blocked; try again")
+        raise RequestError(403, "the form is out of date, or cookies are blocked; try again")
 
 
 def _log_in(request: web.Request, fields: Mapping[str, str]) -> str:
@@ -112,13 +123,13 @@ def _log_in(request: web.Request, fields: Mapping[str, str]) -> str:
     if user:
         identify(request, user_id=name, user_name=name, tenant_identification=user.contract)
     limits = {
-        f"login address {request[CALLER].network}": _GUESSES_PER_ADDRESS,
+        f"login address {request[CLIENT_ADDRESS].network}": _GUESSES_PER_ADDRESS,
         f"login name {users.digest_of(name)[:8]}": _GUESSES_PER_NAME,
     }
     with service.trail.action(Kind.LOGIN, request[CONTEXT]) as outputs:
-        if wait := take_attempt(database, limits, window=_WINDOW, now=now):
+        if wait := take_attempt(database, limits, window=_WINDOW_SECONDS, now=now):
             text = f"too many wrong passwords; try again in {format_duration(wait)}"
-            raise Refusal(429, text, retry_after=wait)
+            raise RequestError(429, text, retry_after=wait)
         password, begun = password_bytes(fields.get("password", "")), None
         if password_matches(password, user.password if user else None) and user:
             seconds = request.app[SETTINGS].pages.login_lasts.total_seconds()
@@ -126,8 +137,8 @@ def _log_in(request: web.Request, fields: Mapping[str, str]) -> str:
                 users.end_login(connection, cookie_of(request))
                 begun = users.begin_login(connection, user, now=now, seconds=seconds)
         if begun is None:
-            raise Refusal(401, "wrong name or password")
-        forgive_attempt(database, limits)
+            raise RequestError(401, "wrong name or password")
+        refund_attempt(database, limits)
         cookie, login = begun
         identify_login(request, login)
         outputs.update(session=login.id)

@@ -10,7 +10,7 @@ _LATEST = 12
 
 
 @dataclass(frozen=True)
-class _Part(UsageReport):
+class _PartialReport(UsageReport):
     """Some months of a report. A silence that began before them, or ends after, still shows."""
 
     whole: UsageReport
@@ -25,7 +25,7 @@ def narrowed(reports: Sequence[UsageReport], period: str) -> list[UsageReport]:
     """Sessions come before push devices."""
     shown = _shown(_months(reports), period)
     return [
-        _Part(report.contract, report.type, report.limit, months, report)
+        _PartialReport(report.contract, report.type, report.limit, months, report)
         for report in sorted(reports, key=lambda report: report.type, reverse=True)
         if (months := tuple(month for month in report.months if month.month in shown))
     ]

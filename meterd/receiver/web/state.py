@@ -9,15 +9,15 @@ from typing import TypeVar
 from aiohttp import web
 
 from meterd.ledger.monitor import LedgerMonitor
+from meterd.receiver.context import Service
 from meterd.receiver.metrics import Metrics
-from meterd.receiver.service import Service
-from meterd.receiver.web.caller import Caller
-from meterd.receiver.web.settings import WebSettings
+from meterd.receiver.settings import WebSettings
+from meterd.receiver.web.client_address import ClientAddress
 from meterd.trail.events import Context
 
 T = TypeVar("T")
 
-_WIDTHS = {
+_MAX_THREADS = {
     "batch": 3,
     "load": 2,
     "page": 4,
@@ -29,13 +29,13 @@ _WIDTHS = {
 }
 
 
-class Turns:
-    """Each kind of slow work queues by itself, which leaves threads free for everything else."""
+class WorkLimiter:
+    """Runs blocking work in threads, with a limit for each kind, so none can take them all."""
 
-    THREADS = sum(_WIDTHS.values()) + 9
+    THREADS = sum(_MAX_THREADS.values()) + 9
 
     def __init__(self) -> None:
-        self._queues = {kind: asyncio.Semaphore(width) for kind, width in _WIDTHS.items()}
+        self._queues = {kind: asyncio.Semaphore(threads) for kind, threads in _MAX_THREADS.items()}
         self.unfinished: Counter[str] = Counter()
 
     async def run(self, kind: str, work: Callable[[], T]) -> T:
@@ -53,9 +53,9 @@ METRICS = web.AppKey("metrics", Metrics)
 LOADS = web.AppKey("loads", Counter[str])
 """How many manual loads each contract has under way."""
 LEDGER_MONITOR = web.AppKey("ledger_monitor", LedgerMonitor)
-TURNS = web.AppKey("turns", Turns)
+WORK_LIMITER = web.AppKey("work_limiter", WorkLimiter)
 
-CALLER = web.RequestKey("caller", Caller)
+CLIENT_ADDRESS = web.RequestKey("client_address", ClientAddress)
 CONTEXT = web.RequestKey("context", Context)
 
 

@@ -1,4 +1,8 @@
-"""The guard in front of every page that needs a login."""
+"""Checks the login before a page is served.
+
+The cookie is a random token, and the database holds only its hash. A form carries a token that is
+derived from the cookie, so another site cannot submit it. Each user has a rate limit.
+"""
 
 import hmac
 from collections.abc import Callable
@@ -8,12 +12,19 @@ from functools import partial
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from meterd.receiver.refusal import Refusal
-from meterd.receiver.service import Service
+from meterd.receiver.context import Service
+from meterd.receiver.errors import RequestError
 from meterd.receiver.store.attempts import take_attempt
-from meterd.receiver.store.users import Login, User, find_login
+from meterd.receiver.store.users import LoginSession, User, find_login
 from meterd.receiver.web.rendering import link, render, wants_page
-from meterd.receiver.web.state import CALLER, CONTEXT, LEDGER_MONITOR, SERVICE, TURNS, identify
+from meterd.receiver.web.state import (
+    CLIENT_ADDRESS,
+    CONTEXT,
+    LEDGER_MONITOR,
+    SERVICE,
+    WORK_LIMITER,
+    identify,
+)
 from meterd.trail.events import Context, Kind, Point
 
 _PAGES_PER_MINUTE = 300
@@ -22,7 +33,7 @@ _STAFF_PAGES = [("/", "Contracts", "/contract"), ("/ledger", "Ledger", "/ledger"
 
 
 @dataclass(frozen=True)
-class Visit:
+class PageRequest:
     """A request by a user who is logged in. Its methods block."""
 
     request: web.Request
@@ -40,7 +51,7 @@ class Visit:
     def number(self, name: str, default: int) -> int:
         text = self.text(name) or str(default)
         if not (text.isascii() and text.isdecimal() and len(text) <= 15 and int(text) > 0):
-            raise Refusal(400, f'"{name}" must be a number from 1')
+            raise RequestError(400, f'"{name}" must be a number from 1')
         return int(text)
 
     def render(self, template: str, status: int = 200, **values: object) -> web.Response:
@@ -63,22 +74,22 @@ class Visit:
         )
 
 
-View = Callable[[Visit], web.Response]
+View = Callable[[PageRequest], web.Response]
 
 
 def user_page(view: View, *, queue: str = "page") -> Handler:
     """For staff and licensees alike, so `view` must check the contract. It runs in a thread."""
 
     async def handler(request: web.Request) -> web.Response:
-        return await request.app[TURNS].run(queue, partial(_visit, request, view))
+        return await request.app[WORK_LIMITER].run(queue, partial(_serve, request, view))
 
     return handler
 
 
 def staff_page(view: View) -> Handler:
-    def checked(visit: Visit) -> web.Response:
+    def checked(visit: PageRequest) -> web.Response:
         if not visit.user.is_staff:
-            raise Refusal(403, "this page is for the vendor's staff")
+            raise RequestError(403, "this page is for the vendor's staff")
         return view(visit)
 
     return user_page(checked)
@@ -86,7 +97,7 @@ def staff_page(view: View) -> Handler:
 
 def cookie_name(request: web.Request) -> str:
     """With the prefix, a browser lets no other host, and no plain HTTP, set the cookie."""
-    return "__Host-meterd" if request[CALLER].secure else "meterd"
+    return "__Host-meterd" if request[CLIENT_ADDRESS].secure else "meterd"
 
 
 def cookie_of(request: web.Request) -> str:
@@ -99,7 +110,7 @@ def form_token(request: web.Request, cookie: str | None = None) -> str:
     return hmac.digest(key, b"meterd form", "sha256").hex()
 
 
-def current_login(request: web.Request) -> Login | None:
+def current_login(request: web.Request) -> LoginSession | None:
     """Blocks."""
     service = request.app[SERVICE]
     with service.database.reading() as connection:
@@ -109,7 +120,7 @@ def current_login(request: web.Request) -> Login | None:
     return login
 
 
-def identify_login(request: web.Request, login: Login) -> None:
+def identify_login(request: web.Request, login: LoginSession) -> None:
     name, contract = login.user.name, login.user.contract
     identify(
         request, session_id=login.id, user_id=name, user_name=name, tenant_identification=contract
@@ -120,17 +131,17 @@ def redirect(path: str) -> web.Response:
     return web.Response(status=303, headers={"Location": path})
 
 
-def _visit(request: web.Request, view: View) -> web.Response:
+def _serve(request: web.Request, view: View) -> web.Response:
     service = request.app[SERVICE]
     if (login := current_login(request)) is None:
         if not wants_page(request):
-            raise Refusal(401, "log in at /login first")
+            raise RequestError(401, "log in at /login first")
         service.trail.record(Kind.NOT_AUTHENTICATED, Point.EXCEPTION, request[CONTEXT])
         return redirect(link("/login", next=request.raw_path.removeprefix("/")))
     limits = {f"pages {login.user.name}": _PAGES_PER_MINUTE}
     if wait := take_attempt(service.database, limits, window=60, now=service.clock.now()):
-        raise Refusal(429, "too many requests; wait a minute", retry_after=wait)
-    return view(Visit(request, service, login.user))
+        raise RequestError(429, "too many requests; wait a minute", retry_after=wait)
+    return view(PageRequest(request, service, login.user))
 
 
 def _alarms(app: web.Application) -> list[str]:

@@ -1,4 +1,7 @@
-"""Puts on the trail which settings differ from those last in force, by name only."""
+"""Records on the trail which settings have changed since the last start.
+
+The database keeps a digest of each setting, so the trail names a setting without showing its value.
+"""
 
 import json
 import socket
@@ -8,7 +11,7 @@ from sqlalchemy import select
 from meterd.config.diff import differing, digests_of
 from meterd.db.database import upsert
 from meterd.db.schema import settings_in_force
-from meterd.receiver.service import Service
+from meterd.receiver.context import Service
 from meterd.receiver.settings import Settings
 from meterd.trail.events import Kind, Point
 

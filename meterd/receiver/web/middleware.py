@@ -12,14 +12,21 @@ from aiohttp.typedefs import Handler
 
 from meterd.base.text import printable
 from meterd.errors import StorageError
-from meterd.receiver.refusal import Refusal
+from meterd.receiver.errors import RequestError
 from meterd.receiver.store.loaders import without_secret
-from meterd.receiver.web.caller import caller_of
+from meterd.receiver.web.client_address import client_address_of
 from meterd.receiver.web.rendering import is_api, render, wants_page
-from meterd.receiver.web.state import CALLER, CONTEXT, METRICS, SERVICE, SETTINGS, TURNS
+from meterd.receiver.web.state import (
+    CLIENT_ADDRESS,
+    CONTEXT,
+    METRICS,
+    SERVICE,
+    SETTINGS,
+    WORK_LIMITER,
+)
 from meterd.trail.events import Context, Kind, Point
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("meterd.receiver.web.guards")
 
 _BODY_SECONDS = 120
 _REFUSALS = {401: Kind.NOT_AUTHENTICATED, 403: Kind.NOT_AUTHORISED, 404: Kind.NOT_FOUND}
@@ -36,17 +43,19 @@ _HEADERS = {
 
 
 @web.middleware
-async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+async def handle_request(request: web.Request, handler: Handler) -> web.StreamResponse:
     """Puts every 401, 403, 404 and technical error on the trail, whichever route it came from."""
     started = time.monotonic()
-    caller = request[CALLER] = caller_of(request, request.app[SETTINGS].trusted_proxies)
+    caller = request[CLIENT_ADDRESS] = client_address_of(
+        request, request.app[SETTINGS].trusted_proxies
+    )
     path = printable(without_secret(request.path))
     address = str(caller.address) if caller.address else None
     request[CONTEXT] = Context(request_ip=address, request_path=path)
     kind, cause = None, None
     try:
         response = await handler(request)
-    except Refusal as refusal:
+    except RequestError as refusal:
         level = logging.DEBUG if refusal.status == 404 else logging.WARNING
         log.log(level, "refused %s from %s: %s", path, caller.address, refusal)
         response, cause = _failure(request, refusal.status, str(refusal)), str(refusal)
@@ -68,7 +77,7 @@ async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         response = _failure(request, 500, "the receiver failed; its log has the cause")
     if kind := kind or _REFUSALS.get(response.status):
         record = partial(request.app[SERVICE].trail.record, kind, Point.EXCEPTION, request[CONTEXT])
-        await request.app[TURNS].run("record", partial(record, error=cause))
+        await request.app[WORK_LIMITER].run("record", partial(record, error=cause))
     resource, metrics = request.match_info.route.resource, request.app[METRICS]
     route = resource.canonical if resource else "unknown"
     metrics.requests.labels(route, response.status).inc()
@@ -84,23 +93,23 @@ async def add_headers(request: web.Request, response: web.StreamResponse) -> Non
         response.headers.setdefault("WWW-Authenticate", 'Basic realm="meterd"')
     if CONTEXT in request:
         response.headers["X-Request-Id"] = request[CONTEXT].request_id
-        if request[CALLER].secure:
+        if request[CLIENT_ADDRESS].secure:
             response.headers["Strict-Transport-Security"] = "max-age=31536000"
 
 
-async def read_body(request: web.Request, most_bytes: int) -> bytes:
-    too_large = Refusal(413, f"a body may hold {most_bytes} bytes at most")
-    if (request.content_length or 0) > most_bytes:
+async def read_body(request: web.Request, max_bytes: int) -> bytes:
+    too_large = RequestError(413, f"a body may hold {max_bytes} bytes at most")
+    if (request.content_length or 0) > max_bytes:
         raise too_large
     body = bytearray()
     try:
         async with asyncio.timeout(_BODY_SECONDS):
             while chunk := await request.content.readany():
                 body += chunk
-                if len(body) > most_bytes:
+                if len(body) > max_bytes:
                     raise too_large
     except (TimeoutError, ConnectionError, HttpProcessingError, web.RequestPayloadError):
-        raise Refusal(408, "the body did not arrive") from None
+        raise RequestError(408, "the body did not arrive") from None
     return bytes(body)
 
 

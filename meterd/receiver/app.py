@@ -16,57 +16,56 @@ from meterd.base import sdnotify
 from meterd.errors import ConfigError
 from meterd.formats.envelope import MAX_BODY_BYTES
 from meterd.ledger.monitor import LedgerMonitor
-from meterd.receiver.changes import record_changes
-from meterd.receiver.figures import keep_up
+from meterd.receiver.context import Service
+from meterd.receiver.figures import keep_sums_current
 from meterd.receiver.ledger_api import page as ledger_page
 from meterd.receiver.ledger_api import routes as ledger_api
 from meterd.receiver.metrics import Metrics
 from meterd.receiver.relay import Relay
-from meterd.receiver.service import Service
-from meterd.receiver.settings import Settings
+from meterd.receiver.settings import Settings, TlsSettings, WebSettings
+from meterd.receiver.settings_diff import record_changes
 from meterd.receiver.web import (
     contracts,
     downloads,
-    guards,
     loader,
     login,
+    middleware,
     monitoring,
     protocol,
     rendering,
 )
-from meterd.receiver.web.settings import TlsSettings, WebSettings
+from meterd.receiver.web.certificate import renew_certificate, server_context
 from meterd.receiver.web.state import (
     LEDGER_MONITOR,
     LOADS,
     METRICS,
     SERVICE,
     SETTINGS,
-    TURNS,
-    Turns,
+    WORK_LIMITER,
+    WorkLimiter,
 )
-from meterd.receiver.web.tls import renew_certificate, server_context
 from meterd.trail.events import Kind
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("meterd.receiver.server")
 
 _PAGES = (rendering, login, contracts, downloads, loader, ledger_page)
 
 
 def build_app(service: Service, settings: WebSettings | None = None) -> web.Application:
     app = web.Application(
-        middlewares=[guards.guard],
+        middlewares=[middleware.handle_request],
         client_max_size=MAX_BODY_BYTES,
-        handler_args={"auto_decompress": False, "logger": guards.protocol_log()},
+        handler_args={"auto_decompress": False, "logger": middleware.protocol_log()},
     )
     app[SERVICE] = service
     app[SETTINGS] = settings or WebSettings()
-    app[TURNS] = Turns()
+    app[WORK_LIMITER] = WorkLimiter()
     app[LOADS] = Counter()
     app[METRICS] = Metrics(service, app[SETTINGS].pages.overdue_after)
     app[LEDGER_MONITOR] = LedgerMonitor(service.ledger)
     app[METRICS].registry.register(app[LEDGER_MONITOR])
     service.trail.sinks.append(app[METRICS])
-    app.on_response_prepare.append(guards.add_headers)
+    app.on_response_prepare.append(middleware.add_headers)
     for part in (protocol, monitoring, ledger_api, *_PAGES):
         app.add_routes(part.routes)
     return app
@@ -75,7 +74,7 @@ def build_app(service: Service, settings: WebSettings | None = None) -> web.Appl
 async def serve(service: Service, settings: Settings) -> None:
     """Until SIGTERM or SIGINT."""
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
-    loop.set_default_executor(ThreadPoolExecutor(Turns.THREADS))
+    loop.set_default_executor(ThreadPoolExecutor(WorkLimiter.THREADS))
     # A small upload gives up the GIL at every query, and must not wait long to have it back.
     sys.setswitchinterval(0.001)
     # A batch makes tens of thousands of tuples and no cycles, so collecting as it goes is waste.
@@ -94,7 +93,7 @@ async def serve(service: Service, settings: Settings) -> None:
         await asyncio.to_thread(record_changes, service, settings)
         await _listen(runner, *settings.listen, tls)
     async with asyncio.TaskGroup() as group:
-        tasks = [group.create_task(_feed_watchdog()), group.create_task(keep_up(service))]
+        tasks = [group.create_task(_feed_watchdog()), group.create_task(keep_sums_current(service))]
         tasks.append(group.create_task(runner.app[LEDGER_MONITOR].run(settings.ledger)))
         if relay:
             tasks.append(group.create_task(relay.run()))

@@ -1,10 +1,10 @@
-"""A request that the receiver turns down."""
+"""The error with which the receiver refuses a request."""
 
 from meterd.errors import MeterdError
 
 
-class Refusal(MeterdError):
-    """The message goes to the caller, with the HTTP `status`."""
+class RequestError(MeterdError):
+    """A request that is refused. The caller gets the message, with the HTTP `status`."""
 
     def __init__(self, status: int, message: str, *, retry_after: int | None = None) -> None:
         super().__init__(message)

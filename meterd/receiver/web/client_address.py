@@ -1,4 +1,7 @@
-"""Who is calling, and whether over TLS, as far as the trusted reverse proxies tell."""
+"""Finds the client's address, and whether it uses TLS.
+
+Any client can send forwarding headers, so they count only when the peer is a trusted proxy.
+"""
 
 import re
 from dataclasses import dataclass
@@ -6,7 +9,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 
 from aiohttp import web
 
-from meterd.receiver.web.settings import Networks
+from meterd.receiver.settings import Networks
 
 Address = IPv4Address | IPv6Address
 
@@ -15,8 +18,8 @@ _WITH_PORT = re.compile(r"\[(.+)\](?::[0-9]+)?|([0-9.]+):[0-9]+")
 
 
 @dataclass(frozen=True)
-class Caller:
-    """With `hidden`, the address is that of a proxy, and not of whoever is behind it."""
+class ClientAddress:
+    """Where a request came from. With `hidden`, the address is a proxy's and not the client's."""
 
     address: Address | None
     secure: bool
@@ -33,12 +36,12 @@ class Caller:
         return not self.hidden and _within(self.address, networks)
 
 
-def caller_of(request: web.Request, trusted: Networks) -> Caller:
+def client_address_of(request: web.Request, trusted: Networks) -> ClientAddress:
     address = _parse(request.remote or "")
     hidden = any(name in request.headers for name in _FORWARDING)
     if not _within(address, trusted):
-        return Caller(address, request.secure, hidden)
-    # Each proxy appends its peer. What stands before the last stranger is that stranger's word.
+        return ClientAddress(address, request.secure, hidden)
+    # Each proxy appends its peer. Anything before the last untrusted address may be forged.
     for hop in reversed(_values(request, "X-Forwarded-For")):
         if hidden := (earlier := _parse(hop)) is None:
             break
@@ -46,7 +49,9 @@ def caller_of(request: web.Request, trusted: Networks) -> Caller:
         if not _within(address, trusted):
             break
     schemes = _values(request, "X-Forwarded-Proto")
-    return Caller(address, schemes[0].lower() == "https" if schemes else request.secure, hidden)
+    return ClientAddress(
+        address, schemes[0].lower() == "https" if schemes else request.secure, hidden
+    )
 
 
 def _values(request: web.Request, header: str) -> list[str]:

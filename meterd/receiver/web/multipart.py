@@ -11,10 +11,10 @@ from aiohttp.http import HttpProcessingError
 
 from meterd.base.atomic_io import storage_errors
 from meterd.base.text import printable
-from meterd.receiver.loading import SentFile
-from meterd.receiver.refusal import Refusal
+from meterd.receiver.errors import RequestError
+from meterd.receiver.imports import UploadedFile
 
-MOST_FILES = 200
+MAX_FILES = 200
 
 _CHUNK_BYTES = 1 << 18
 _FIELD_BYTES = 1000
@@ -24,47 +24,53 @@ _MALFORMED = (ValueError, AssertionError, RuntimeError, HttpProcessingError)
 
 
 @dataclass(frozen=True)
-class Sent:
-    files: list[SentFile]
+class LoaderForm:
+    """The content of the loader's form. `email` is empty if no mail is wanted."""
+
+    files: list[UploadedFile]
     email: str
 
 
-async def receive_form(request: web.Request, most_bytes: int, stack: contextlib.ExitStack) -> Sent:
+async def receive_form(
+    request: web.Request, max_bytes: int, stack: contextlib.ExitStack
+) -> LoaderForm:
     """The files last until `stack` is closed."""
     if request.content_type != "multipart/form-data":
-        raise Refusal(415, "send the files as a form, as curl -F file=@audit_log.txt does")
-    _check_size(request.content_length or 0, most_bytes)
+        raise RequestError(415, "send the files as a form, as curl -F file=@audit_log.txt does")
+    _check_size(request.content_length or 0, max_bytes)
     try:
         async with asyncio.timeout(_STALL_SECONDS) as deadline:
 
             def arrived() -> None:
-                _check_size(request.content.total_bytes, most_bytes)
+                _check_size(request.content.total_bytes, max_bytes)
                 deadline.reschedule(asyncio.get_running_loop().time() + _STALL_SECONDS)
 
             return await _read_parts(request, arrived, stack)
     except (TimeoutError, ConnectionError, web.RequestPayloadError):
-        raise Refusal(408, "the files did not arrive; nothing was stored") from None
+        raise RequestError(408, "the files did not arrive; nothing was stored") from None
     except _MALFORMED:
-        raise Refusal(400, "the form is malformed or cut short; nothing was stored") from None
+        raise RequestError(400, "the form is malformed or cut short; nothing was stored") from None
 
 
 def size_text(size: int) -> str:
     return f"{size / (1 << 20):,.4g} MB" if size >= 1 << 20 else f"{size:,} bytes"
 
 
-def _check_size(size: int, most_bytes: int) -> None:
-    if size > most_bytes:
-        raise Refusal(413, f"a load may hold {size_text(most_bytes)}; zip the files, or send fewer")
+def _check_size(size: int, max_bytes: int) -> None:
+    if size > max_bytes:
+        raise RequestError(
+            413, f"a load may hold {size_text(max_bytes)}; zip the files, or send fewer"
+        )
 
 
 async def _read_parts(
     request: web.Request, arrived: Callable[[], None], stack: contextlib.ExitStack
-) -> Sent:
-    files: dict[str, SentFile] = {}
+) -> LoaderForm:
+    files: dict[str, UploadedFile] = {}
     email, parts, reader = bytearray(), 0, await request.multipart()
     while (part := await reader.next()) is not None:
-        if (parts := parts + 1) > MOST_FILES + 1:
-            raise Refusal(413, f"a load may hold {MOST_FILES} files; put them in one zip")
+        if (parts := parts + 1) > MAX_FILES + 1:
+            raise RequestError(413, f"a load may hold {MAX_FILES} files; put them in one zip")
         if not isinstance(part, BodyPartReader):
             raise ValueError("a form within the form")
         if part.name == "email" and not part.filename:
@@ -84,11 +90,11 @@ async def _read_parts(
         # With no file chosen, a browser sends one that has neither name nor content.
         if part.filename or content.tell():
             name = _unused(printable(part.filename or "unnamed"), files)
-            files[name] = SentFile(name, content)
-    return Sent(list(files.values()), email.decode(errors="replace").strip())
+            files[name] = UploadedFile(name, content)
+    return LoaderForm(list(files.values()), email.decode(errors="replace").strip())
 
 
-def _unused(name: str, taken: dict[str, SentFile]) -> str:
+def _unused(name: str, taken: dict[str, UploadedFile]) -> str:
     """Every server calls its file audit_log.txt."""
     stem, dot, suffix = name.partition(".")
     names = (f"{stem} ({number}){dot}{suffix}" for number in range(2, len(taken) + 3))

@@ -3,7 +3,7 @@
 import ssl
 
 from meterd.errors import ConfigError
-from meterd.receiver.web.settings import TlsSettings
+from meterd.receiver.settings import TlsSettings
 
 
 def server_context(settings: TlsSettings) -> ssl.SSLContext:

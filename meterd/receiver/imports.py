@@ -1,4 +1,9 @@
-"""Stores the genuine lines of files that somebody sent by hand, and accounts for the rest."""
+"""Stores the valid lines of files that somebody sent by hand, and reports on the rest.
+
+Files are read in batches, each in its own transaction, so a large load does not hold up uploads.
+The ledger entry and the receipt come last. A load that fails halfway can be repeated, because
+storing a line twice changes nothing.
+"""
 
 import hashlib
 import logging
@@ -12,24 +17,24 @@ from meterd.formats.messages import join_lines
 from meterd.formats.receipt import Receipt, batch_digest
 from meterd.formats.signed import sign_statement
 from meterd.ledger import system_chain
-from meterd.receiver.service import Service
+from meterd.receiver.context import Service
 from meterd.receiver.store import contracts, lines, uploads
 from meterd.trail.events import Context, Event, Kind, Point, as_text
 from meterd.usage.read.blocks import LIMITS, Candidate, read_blocks
 from meterd.usage.read.summary import ReadSummary
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("meterd.receiver.loading")
 
 # Each batch is a transaction, for which an upload may have to wait.
 _BATCH_LINES = 5000
 # Every file has limits of its own. These are for all the files of a load together.
-_MOST_LINES = LIMITS.unpacked_lines
-_MOST_SECONDS = 900
+_MAX_LINES = LIMITS.unpacked_lines
+_MAX_SECONDS = 900
 
 
 @dataclass(frozen=True)
-class SentFile:
-    """`name` is the sender's own text, and no two files of a load share it."""
+class UploadedFile:
+    """One file of a load. `name` is the sender's own text, and is unique within the load."""
 
     name: str
     content: IO[bytes]
@@ -37,28 +42,28 @@ class SentFile:
 
 @dataclass(frozen=True)
 class Load:
-    """In `account`, valid lines are the new ones, which include the `conflicts`."""
+    """The result of a load. In `summary`, valid lines are the new ones, `conflicts` included."""
 
     contract: str
     time: int
-    account: ReadSummary
+    summary: ReadSummary
     conflicts: int
     receipt: str
 
 
 def load_files(
-    service: Service, contract: str, files: Sequence[SentFile], context: Context
+    service: Service, contract: str, files: Sequence[UploadedFile], context: Context
 ) -> Load:
     """Blocks. After a StorageError, the lines stored so far stay, and loading again is harmless."""
-    account, digests = ReadSummary(), [_digest(file.content) for file in files]
+    summary, digests = ReadSummary(), [_digest(file.content) for file in files]
     inputs = {"files": len(files), "batch": batch_digest(join_lines(digests))}
     with service.trail.action(Kind.MANUAL_LOAD, context, **inputs) as outputs:
-        conflicts, candidates = 0, _candidates(service, files, account)
+        conflicts, candidates = 0, _candidates(service, files, summary)
         while batch := list(islice(candidates, _BATCH_LINES)):
-            conflicts += _store(service, contract, batch, account)
-        total, now = account.total, int(service.clock.now())
+            conflicts += _store(service, contract, batch, summary)
+        total, now = summary.total, int(service.clock.now())
         counts = {"new": total.valid, "repeated": total.duplicate, "conflicts": conflicts}
-        outputs.update(counts, rejected=total.invalid, unreadable=len(account.unreadable))
+        outputs.update(counts, rejected=total.invalid, unreadable=len(summary.unreadable))
         with service.database.writing() as connection:
             # Before the ledger, as in an upload, so that the two never wait for each other.
             contracts.lock_contracts(connection, [contract])
@@ -84,7 +89,7 @@ def load_files(
         "%s: manual load: %d new, %d repeated, %d conflicts, %d discarded",
         *(contract, *counts.values(), total.invalid),
     )
-    return Load(contract, now, account, conflicts, signed)
+    return Load(contract, now, summary, conflicts, signed)
 
 
 def _digest(content: IO[bytes]) -> str:
@@ -97,45 +102,45 @@ def _digest(content: IO[bytes]) -> str:
 
 
 def _candidates(
-    service: Service, files: Sequence[SentFile], account: ReadSummary
+    service: Service, files: Sequence[UploadedFile], summary: ReadSummary
 ) -> Iterator[Candidate]:
-    rows, deadline = 0, service.clock.monotonic() + _MOST_SECONDS
+    rows, deadline = 0, service.clock.monotonic() + _MAX_SECONDS
 
     def is_spent() -> bool:
-        return rows > _MOST_LINES or service.clock.monotonic() > deadline
+        return rows > _MAX_LINES or service.clock.monotonic() > deadline
 
     for file in files:
-        blocks = read_blocks(file.content, file.name, account)
+        blocks = read_blocks(file.content, file.name, summary)
         while not is_spent():
             if (block := next(blocks, None)) is None:
                 break
-            account.accept(block.file)
+            summary.accept(block.file)
             rows += block.rows.count("\n") + 1
             yield from block.candidates()
         else:
-            account.cannot_read(
+            summary.cannot_read(
                 file.name,
-                f"not read to its end, as a load stops after {_MOST_LINES:,} lines "
-                f"or {_MOST_SECONDS // 60} minutes; send it by itself, or in parts",
+                f"not read to its end, as a load stops after {_MAX_LINES:,} lines "
+                f"or {_MAX_SECONDS // 60} minutes; send it by itself, or in parts",
             )
 
 
-def _store(service: Service, contract: str, batch: list[Candidate], account: ReadSummary) -> int:
+def _store(service: Service, contract: str, batch: list[Candidate], summary: ReadSummary) -> int:
     """Returns the number of conflicts."""
     with service.database.reading() as connection:
         keys = {contract: contracts.keys_of(connection, contract)}
     verdicts = service.checker.check([candidate.text for candidate in batch], keys)
-    genuine = []
+    verified = []
     for candidate, verdict in zip(batch, verdicts, strict=True):
         if isinstance(verdict, Reason):
-            account.discard(candidate.file, candidate.number, verdict)
+            summary.discard(candidate.file, candidate.number, verdict)
         else:
-            genuine.append((candidate.file, verdict))
+            verified.append((candidate.file, verdict))
     conflicts = 0
-    if genuine:
+    if verified:
         with service.database.writing() as connection:
-            for file, found in groupby(genuine, lambda pair: pair[0]):
+            for file, found in groupby(verified, lambda pair: pair[0]):
                 stored = lines.add_lines(connection, (item for _, item in found))
-                account.accept(file, valid=stored.new, duplicate=stored.repeated)
+                summary.accept(file, valid=stored.new, duplicate=stored.repeated)
                 conflicts += stored.conflicts
     return conflicts

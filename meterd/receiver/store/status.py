@@ -1,4 +1,4 @@
-"""How every contract stands. It reads no lines, so it is quick with any amount of them."""
+"""Which contracts are over their limit, overdue or expired. It reads no lines, so it is quick."""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -10,12 +10,15 @@ from sqlalchemy import ColumnElement, Connection, Row, Subquery, case, func, sel
 from meterd.db.schema import contracts, months, streams
 from meterd.usage.calendar import moment, month_of, seconds_of
 
-_DAY = 86400
+_DAY_SECONDS = 86400
 
 
 @dataclass(frozen=True)
-class Standing:
-    """`peak` is that of this month and the last. An expired contract is never overdue."""
+class ContractStatus:
+    """The state of one contract, as the pages show it.
+
+    `peak` is that of this month and the last. An expired contract is never overdue.
+    """
 
     contract: str
     limit: int | None
@@ -28,14 +31,16 @@ class Standing:
 
 
 @dataclass(frozen=True)
-class Tally:
+class StatusCounts:
+    """How many contracts there are, and how many are over their limit or overdue."""
+
     contracts: int
     over_limit: int
     overdue: int
 
 
-class Standings:
-    """Of the contracts whose id holds `search`, in any letter case."""
+class StatusQuery:
+    """A query for the status of the contracts whose id contains `search`, in any letter case."""
 
     def __init__(self, now: float, overdue_after: timedelta, search: str = "") -> None:
         this_month = month_of(int(now))
@@ -45,7 +50,7 @@ class Standings:
         )
         # A server whose clock ran years ahead must not keep its contract from falling overdue.
         last = select(func.max(streams.c.last_stamp)).where(
-            streams.c.contract == contracts.c.id, streams.c.last_stamp < int(now) + _DAY
+            streams.c.contract == contracts.c.id, streams.c.last_stamp < int(now) + _DAY_SECONDS
         )
         query = select(
             contracts, peak.scalar_subquery().label("peak"), last.scalar_subquery().label("last")
@@ -60,17 +65,17 @@ class Standings:
         self._overdue = _flag(silent & (expired == 0)).label("overdue")
         self._all = select(self._rows, self._over_limit, self._overdue, expired.label("expired"))
 
-    def tally(self, connection: Connection) -> Tally:
+    def counts(self, connection: Connection) -> StatusCounts:
         sums = (func.coalesce(func.sum(flag), 0) for flag in (self._over_limit, self._overdue))
         row = connection.execute(select(func.count(), *sums).select_from(self._rows)).one()
-        return Tally(*map(int, row))
+        return StatusCounts(*map(int, row))
 
-    def urgent_first(self, connection: Connection, skip: int, count: int) -> list[Standing]:
+    def urgent_first(self, connection: Connection, skip: int, count: int) -> list[ContractStatus]:
         query = self._all.order_by(self._over_limit.desc(), self._overdue.desc(), self._rows.c.id)
-        return list(map(_standing, connection.execute(query.offset(skip).limit(count))))
+        return list(map(_status, connection.execute(query.offset(skip).limit(count))))
 
-    def of(self, connection: Connection, contract: str) -> Standing:
-        return _standing(connection.execute(self._all.where(self._rows.c.id == contract)).one())
+    def of(self, connection: Connection, contract: str) -> ContractStatus:
+        return _status(connection.execute(self._all.where(self._rows.c.id == contract)).one())
 
 
 def _flag(condition: ColumnElement[bool]) -> ColumnElement[int]:
@@ -78,9 +83,9 @@ def _flag(condition: ColumnElement[bool]) -> ColumnElement[int]:
     return case((condition, 1), else_=0)
 
 
-def _standing(row: Row[Any]) -> Standing:
+def _status(row: Row[Any]) -> ContractStatus:
     peak = row.peak
-    return Standing(
+    return ContractStatus(
         contract=row.id,
         limit=row.session_limit,
         expires=row.expires,

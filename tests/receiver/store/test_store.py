@@ -5,14 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
 from sqlalchemy import text
 
-from meterd.base.secret import Secret
-from meterd.db.database import Database
-from meterd.db.schema import metadata
-from meterd.errors import ConfigError, StorageError
+from meterd.errors import StorageError
 from meterd.formats.messages import holdings_of
 from meterd.receiver.figures import figures_of, sum_next_month
 from meterd.receiver.store import contracts, lines, months
@@ -21,7 +16,6 @@ from meterd.usage.render.export import figures_json
 from tests.support.archives import log
 from tests.support.clock import MARCH_5
 from tests.support.lines import CONTRACT, key, line
-from tests.support.programs import free_port
 from tests.support.wire import Receiver
 
 MARCH_1 = MARCH_5 - 4 * 86400
@@ -36,7 +30,7 @@ def receiver(database_location, clock):
 
 
 def add(receiver, *signed):
-    genuine = [lines.Genuine(one, key().public.fingerprint) for one in signed]
+    genuine = [lines.VerifiedLine(one, key().public.fingerprint) for one in signed]
     with receiver.service.database.writing() as connection:
         stored = lines.add_lines(connection, genuine)
     return stored.new, stored.repeated, stored.conflicts
@@ -66,7 +60,7 @@ def test_a_line_is_stored_once_and_a_conflict_keeps_both(receiver):
 def test_a_transaction_that_fails_stores_nothing(receiver):
     def fail_halfway():
         with receiver.service.database.writing() as connection:
-            lines.add_lines(connection, [lines.Genuine(line(1), "signer")])
+            lines.add_lines(connection, [lines.VerifiedLine(line(1), "signer")])
             connection.execute(text("SELECT * FROM no_such_table"))
 
     with pytest.raises(StorageError, match="no_such_table"):
@@ -103,9 +97,9 @@ def test_a_conflict_from_another_month_takes_the_lower_line_out_of_its_own(recei
 
 def test_what_a_page_leaves_behind_is_added_up_in_the_background(receiver):
     add(receiver, line(1), line(2, stamp=MARCH_5 + 30 * 86400))
-    assert figures(receiver, most_lines=0).behind == ["2026-03", "2026-04"]
+    assert figures(receiver, max_lines=0).behind == ["2026-03", "2026-04"]
     assert [sum_next_month(receiver.service, CONTRACT) for _ in range(3)] == [True, True, False]
-    found = figures(receiver, most_lines=0)
+    found = figures(receiver, max_lines=0)
     assert (found.behind, len(found.reports[0].months)) == ([], 2)
 
 
@@ -126,26 +120,3 @@ def test_attempts_made_at_once_cannot_all_slip_through(receiver):
     with ThreadPoolExecutor(8) as pool:
         assert sorted(pool.map(attempt, [0] * 8)) == [0] * 3 + [60] * 5
     assert (attempt(59), attempt(60)) == (1, 0)
-
-
-def test_the_migrations_lead_to_the_schema_that_the_code_expects(receiver):
-    def is_ours(name, kind, _parents):
-        """Full-text search is each engine's own, and stands in the migration alone."""
-        return name in metadata.tables if kind == "table" else name != "ledger_by_token"
-
-    with receiver.service.database.reading() as connection:
-        context = MigrationContext.configure(connection, opts={"include_name": is_ours})
-        assert compare_metadata(context, metadata) == []
-
-
-def test_a_database_from_a_later_release_is_refused(receiver, database_location):
-    with receiver.service.database.writing() as connection:
-        connection.execute(text("UPDATE alembic_version SET version_num = '9999'"))
-    with pytest.raises(ConfigError, match="from a later meterd"):
-        Database(database_location)
-
-
-def test_a_database_that_is_away_is_named_without_its_password():
-    with pytest.raises(StorageError, match=r"meterd:\*+@127") as failure:
-        Database(Secret(f"postgresql://meterd:hunter2@127.0.0.1:{free_port()}/usage"))
-    assert "hunter2" not in str(failure.value)

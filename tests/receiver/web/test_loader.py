@@ -7,7 +7,7 @@ import json
 import pytest
 
 from meterd.formats.receipt import Receipt
-from meterd.receiver.web.settings import LoaderSettings
+from meterd.receiver.settings import LoaderSettings
 from meterd.trail.events import Kind
 from tests.support.archives import log, zipped
 from tests.support.lines import CONTRACT, key, line, texts

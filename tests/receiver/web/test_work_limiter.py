@@ -4,21 +4,21 @@ import asyncio
 import threading
 
 from meterd.formats.envelope import Call
-from meterd.receiver import calls
+from meterd.receiver import handlers
 from meterd.receiver.web import protocol
 from tests.support.lines import texts
 from tests.support.portal import sealed
 
 
 async def test_a_crowd_is_told_to_come_back_while_small_uploads_go_through(portal, monkeypatch):
-    may_go_on, answer = threading.Event(), calls.answer
+    may_go_on, answer = threading.Event(), handlers.answer
 
     def slow_for_large(service, call, headers, body, context):
         assert len(body) < 10_000 or may_go_on.wait(60)
         return answer(service, call, headers, body, context)
 
-    monkeypatch.setattr(protocol, "_MOST_WAITING", 5)
-    monkeypatch.setattr(calls, "answer", slow_for_large)
+    monkeypatch.setattr(protocol, "_MAX_WAITING_BATCHES", 5)
+    monkeypatch.setattr(handlers, "answer", slow_for_large)
     large = sealed(texts(range(1, 400)), portal.keys)
 
     def post():
