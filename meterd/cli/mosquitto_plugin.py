@@ -4,13 +4,13 @@ from pathlib import Path
 
 import click
 
-from meterd.sources.mosquitto.brokerconf import PLUGIN_NAME
+from meterd.sources.mosquitto.diagnostics import PLUGIN_NAME
 from meterd.sources.mosquitto.plugin import LOG_TYPES, build_plugin
 
 
 @click.group("mosquitto-plugin")
 def mosquitto_plugin() -> None:
-    """The plugin that spares a busy Mosquitto its debug log."""
+    """Build the plugin that lets a busy Mosquitto run without debug logging."""
 
 
 @mosquitto_plugin.command()
@@ -25,7 +25,7 @@ def mosquitto_plugin() -> None:
 def build(output: Path) -> None:
     """Compile the plugin, and print the lines to add to mosquitto.conf.
 
-    It needs a C compiler and Mosquitto's headers, and heeds $CC and $CFLAGS.
+    It needs a C compiler and Mosquitto's headers, and uses $CC and $CFLAGS if they are set.
     """
     target = (output / PLUGIN_NAME if output.is_dir() else output).absolute()
     build_plugin(target)

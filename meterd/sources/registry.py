@@ -6,11 +6,11 @@ from meterd.config.yamlfile import Section
 from meterd.sources.base import SourceSettings
 
 _MODULES = {
-    "mosquitto-log": "meterd.sources.mosquitto",
-    "mqtt": "meterd.sources.mqtt",
-    "nats": "meterd.sources.nats",
-    "emqx": "meterd.sources.emqx",
-    "http": "meterd.sources.http",
+    "mosquitto-log": "meterd.sources.mosquitto.factory",
+    "mqtt": "meterd.sources.mqtt.source",
+    "nats": "meterd.sources.polling.nats",
+    "emqx": "meterd.sources.polling.emqx",
+    "http": "meterd.sources.http.source",
 }
 SOURCE_TYPES = tuple(_MODULES)
 

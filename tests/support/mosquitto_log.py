@@ -8,9 +8,8 @@ from meterd.base.clock import Clock
 from meterd.metering.meter import Meter
 from meterd.metering.sessions import Sessions
 from meterd.sources.base import Resume
-from meterd.sources.mosquitto.reader import LogReader
-from meterd.sources.mosquitto.scanner import Scanner
-from meterd.sources.mosquitto.stamps import Stamps
+from meterd.sources.mosquitto.parser.reader import LogReader, Scanner
+from meterd.sources.mosquitto.parser.timestamps import TimestampParser
 from tests.support.clock import MARCH_5
 from tests.support.sources import source_settings
 
@@ -134,17 +133,17 @@ def through_json(value):
     return json.loads(json.dumps(value))
 
 
-class Reading:
+class ParsedLog:
     """The pure part of the source: bytes in, counts out."""
 
     def __init__(self, **options):
         self._options = options
-        self.reader, self.stamps = LogReader(**options), Stamps()
+        self.reader, self.timestamps = LogReader(**options), TimestampParser()
         self.sessions, self.events = Sessions(), []
 
     def scan(self, block):
         """Returns (active, prestarted)."""
-        Scanner(self.reader, self.stamps).scan(block, MARCH_5)
+        Scanner(self.reader, self.timestamps).scan(block, MARCH_5)
         for event in self.reader.take_events():
             self.events.append(event)
             self.sessions.apply(event)
@@ -154,10 +153,10 @@ class Reading:
         return self.scan(as_log(itertools.chain(*steps), at))
 
     def restart(self):
-        reader, stamps = through_json([self.reader.state(), self.stamps.state()])
-        self.reader, self.stamps = LogReader(**self._options), Stamps()
+        reader, timestamps = through_json([self.reader.state(), self.timestamps.state()])
+        self.reader, self.timestamps = LogReader(**self._options), TimestampParser()
         self.reader.restore(reader)
-        self.stamps.restore(stamps)
+        self.timestamps.restore(timestamps)
 
 
 class _Eager(Clock):

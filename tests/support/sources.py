@@ -9,7 +9,7 @@ from meterd.base.clock import Clock
 from meterd.config.yamlfile import parse_yaml
 from meterd.metering.events import Tick
 from meterd.metering.meter import Meter
-from meterd.sources.feed import Feed
+from meterd.sources.queue import EventQueue
 from meterd.sources.registry import read_source
 
 
@@ -67,11 +67,11 @@ async def watching(text):
 
 
 class Bench:
-    """A feed on a fake clock, for the parts of a source that do no I/O."""
+    """An event queue on a fake clock, for the parts of a source that do no I/O."""
 
     def __init__(self, clock, **options):
         self.clock = clock
-        self.feed = Feed(clock, **options)
+        self.queue = EventQueue(clock, **options)
         self.meter = Meter(slot_seconds=60, start=clock.now())
         self.settle = clock.now
         self._began = clock.now()
@@ -91,8 +91,8 @@ class Bench:
 
     def drain(self):
         settled = self.settle()
-        while self.feed:
-            self.meter.apply(self.feed.take(), now=self.clock.now())
+        while self.queue:
+            self.meter.apply(self.queue.take(), now=self.clock.now())
         self.meter.apply([Tick(settled)], now=self.clock.now())
         return self.meter
 

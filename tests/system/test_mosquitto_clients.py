@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.mosquitto import Mosquitto
 from tests.support.mosquitto_clients import WebsocketClient, packet
-from tests.support.mosquitto_log import ODD_IDS, ODD_TOPICS, ODD_USERS, Reading, Rig
+from tests.support.mosquitto_log import ODD_IDS, ODD_TOPICS, ODD_USERS, ParsedLog, Rig
 from tests.support.programs import free_port, wait_until, which
 
 
@@ -15,7 +15,7 @@ class Tail:
     """Reads exactly as far as the broker has got."""
 
     def __init__(self, broker):
-        self._log, self._offset, self._reading = broker.log, 0, Reading()
+        self._log, self._offset, self._parsed = broker.log, 0, ParsedLog()
 
     def counts(self):
         with self._log.open("rb") as file:
@@ -23,7 +23,7 @@ class Tail:
             data = file.read()
         lines = data[: data.rfind(b"\n") + 1]
         self._offset += len(lines)
-        return self._reading.scan(lines)
+        return self._parsed.scan(lines)
 
     def shows(self, active, prestarted=0):
         wait_until(lambda: self.counts() == (active, prestarted), self.counts)
@@ -51,7 +51,7 @@ def test_no_id_user_or_topic_changes_the_count_under_log_type_all(programs, tmp_
 def test_every_way_to_leave_ends_the_session(programs, tmp_path):
     broker = Mosquitto(programs, tmp_path, "max_packet_size 200", "retain_available false")
     tail = Tail(broker)
-    farewells = [
+    endings = [
         packet(0xE0),
         packet(0x10, "MQTT", b"\4\2\0\0", "again"),
         packet(0x82, b"\0\1", "a/#/b", b"\0"),
@@ -63,11 +63,11 @@ def test_every_way_to_leave_ends_the_session(programs, tmp_path):
         packet(0xF0),
         b"\x30\xff\xff\xff\xff\xff",
     ]
-    clients = [broker.client(f"c{number}").subscribe() for number in range(len(farewells) + 2)]
+    clients = [broker.client(f"c{number}").subscribe() for number in range(len(endings) + 2)]
     silent = broker.client("silent", keepalive=1).publish()
     assert tail.counts() == (len(clients) + 1, 0)
-    for client, farewell in zip(clients, farewells, strict=False):
-        client.socket.sendall(farewell)
+    for client, ending in zip(clients, endings, strict=False):
+        client.socket.sendall(ending)
     clients[-1].socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, b"\1\0\0\0\0\0\0\0")
     for client in clients[-2:]:
         client.drop()

@@ -104,7 +104,7 @@ def test_a_client_that_gets_anothers_memory_is_logged_too(programs, tmp_path, se
         ({"CC": "no-such-compiler"}, 2, "apt install gcc"),
         ({"CFLAGS": "-nostdinc"}, 2, "mosquitto-dev"),
         ({"CFLAGS": "-Dsize_t=@"}, 1, "did not compile"),
-        ({"CFLAGS": "'"}, 2, "mend its quotes"),
+        ({"CFLAGS": "'"}, 2, "correct its quotes"),
     ],
 )
 def test_a_failed_build_says_why_and_keeps_the_old_plugin(tmp_path, variables, code, complaint):

@@ -11,7 +11,7 @@ import pytest
 
 from meterd.base.clock import Clock
 from meterd.metering.events import Connected, Tick
-from meterd.sources.mqtt.connection import Broker, Down, Message, Subscription, Up
+from meterd.sources.mqtt_client import Broker, Down, Message, Subscription, Up
 from tests.support.mosquitto import Mosquitto
 from tests.support.programs import free_port, which
 from tests.support.sources import checked, source_settings, watching
@@ -108,7 +108,7 @@ async def test_a_full_queue_is_reported_and_the_subscription_begins_again(progra
 async def test_a_frozen_broker_is_blindness_and_does_not_hold_up_a_stop(
     programs, open_folder, monkeypatch
 ):
-    monkeypatch.setattr("meterd.sources.mqtt.connection._KEEPALIVE", 2)
+    monkeypatch.setattr("meterd.sources.mqtt_client._KEEPALIVE_SECONDS", 2)
     broker = Mosquitto(programs, open_folder)
     async with watching(source(broker.port)) as watch:
         await watch.shows(0)
@@ -169,7 +169,7 @@ async def test_tls_checks_the_broker_and_shows_our_certificate(
         send(broker.client("hook"), "connect", "a", resumed=True)
         await watch.shows(1)
 
-    monkeypatch.setattr("meterd.sources.mqtt.connection._ANSWER_SECONDS", 0.5)
+    monkeypatch.setattr("meterd.sources.mqtt_client._ANSWER_SECONDS", 0.5)
     mistakes = {
         url + identity: "certificate is not trusted",
         url.replace("127.0.0.1", "localhost") + trust + identity: "Hostname mismatch",
@@ -209,9 +209,7 @@ async def test_log_topics_name_newcomers_and_the_count_covers_the_rest(
     assert await checked(text) == ("ok", "they arrive, and are understood")
 
 
-async def test_without_log_topics_the_count_is_followed_and_the_mend_is_named(
-    programs, open_folder
-):
+async def test_without_log_topics_the_count_is_followed_and_the_fix_is_named(programs, open_folder):
     broker = Mosquitto(programs, open_folder, "sys_interval 1")
     text = source(broker.port, "dialect: mosquitto")
     async with watching(text) as watch:

@@ -7,7 +7,7 @@ import pytest
 
 from meterd.base.clock import Clock
 from meterd.metering.events import Blind, Disconnected, Requested, Seeing
-from meterd.sources.api import open_api
+from meterd.sources.polling.client import open_api
 from tests.support.mosquitto import Client
 from tests.support.programs import free_port, which
 from tests.support.sources import checked, source_settings, watching
@@ -108,8 +108,8 @@ async def test_connections_that_close_between_pages_hide_no_others(nats):
             return page
 
         api.get = get_and_churn
-        survey = await settings.survey(api, look_back=0, patience=60)
-    assert sum(seen.disconnected is None for seen in survey.sightings) == 30
+        snapshot = await settings.fetch(api, look_back=0, timeout_seconds=60)
+    assert sum(seen.disconnected is None for seen in snapshot.connections) == 30
 
 
 async def test_an_outage_is_blind_from_the_last_answer(nats):

@@ -1,5 +1,5 @@
-"""The source `http`: a loopback endpoint to which a broker's hooks post."""
+"""The source `http`: a loopback endpoint to which a broker's hooks post.
 
-from meterd.sources.http.source import read_settings
-
-__all__ = ["read_settings"]
+`listener` checks the token and answers each post. `source` passes the body to the configured
+dialect: meterd's own JSON events, or VerneMQ's webhooks (`vernemq`).
+"""

@@ -17,13 +17,11 @@ from meterd.base.clock import Clock
 from meterd.base.secret import Secret
 from meterd.config.yamlfile import Section
 from meterd.errors import FormatError
-from meterd.sources.base import Accuracy, Resume
-from meterd.sources.complaints import Complaints
-from meterd.sources.http.endpoint import CHALLENGE, NO_POST, Endpoint
+from meterd.sources.base import Accuracy, QueuedSource, Resume
+from meterd.sources.http.listener import CHALLENGE, NO_POST, HookListener
 from meterd.sources.http.vernemq import VernemqHooks
-from meterd.sources.jsonevents import JsonEvents
-from meterd.sources.live import LiveSource
-from meterd.sources.mqtt.connection import (
+from meterd.sources.json_events import JsonEvents
+from meterd.sources.mqtt_client import (
     Broker,
     Down,
     Subscription,
@@ -31,16 +29,19 @@ from meterd.sources.mqtt.connection import (
     check_connection,
     read_broker,
 )
+from meterd.sources.throttled_log import ThrottledLogger
 
 log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 1
-# Nothing is published here. It is the connection that tells of the broker's life.
+# Nothing is published here. The connection itself shows that the broker is running.
 _QUIET_TOPICS = ("meterd/liveness",)
 
 
 @dataclass(frozen=True)
 class HttpSettings:
+    """The settings of the `http` source. `broker` is used only by the dialect `vernemq`."""
+
     host: str
     port: int
     token: Secret
@@ -60,10 +61,10 @@ class HttpSettings:
         return f"cannot listen at {self.url}: {cause}; choose another source.listen"
 
     async def check(self) -> list[CheckResult]:
-        findings = [await self._check_address()]
+        results = [await self._check_address()]
         if self.broker:
-            findings.append(await check_connection(self.broker))
-        return findings
+            results.append(await check_connection(self.broker))
+        return results
 
     async def _check_address(self) -> CheckResult:
         try:
@@ -76,7 +77,7 @@ class HttpSettings:
         return CheckResult(CheckStatus.OK, "endpoint", f"{self.url} is free for meterd")
 
     async def _is_ours(self) -> bool:
-        """Asks without the token, which a stranger must not get."""
+        """Asks without the token, because another program may have the port."""
         timeout = aiohttp.ClientTimeout(total=3)
         try:
             async with aiohttp.request(
@@ -92,11 +93,11 @@ def read_settings(section: Section) -> HttpSettings:
     host = "127.0.0.1" if host.lower() == "localhost" else host
     if not (port and _is_loopback(host)):
         section.unexpected("listen", "a loopback address and a port, such as 127.0.0.1:9465")
-    mend = "make one with: openssl rand -hex 16"
-    token = section.secret("token") or section.missing("token", mend)
+    fix = "make one with: openssl rand -hex 16"
+    token = section.secret("token") or section.missing("token", fix)
     token = Secret(token.value.strip())
     if not re.fullmatch("[A-Za-z0-9._~+/=-]{16,512}", token.value):
-        section.fail("token", f"must be 16 to 512 letters, digits or ._~+/=-; {mend}")
+        section.fail("token", f"must be 16 to 512 letters, digits or ._~+/=-; {fix}")
     dialect = section.choice("dialect", ("json", "vernemq"), "json")
     broker = read_broker(section, "broker") if dialect == "vernemq" else None
     return HttpSettings(host, port, token, dialect, broker)
@@ -109,11 +110,15 @@ def _is_loopback(host: str) -> bool:
         return False
 
 
-class HttpSource(LiveSource):
+class HttpSource(QueuedSource):
+    """The base of the sources that listen for posts. It is blind while it cannot listen."""
+
     def __init__(self, settings: HttpSettings, clock: Clock) -> None:
         super().__init__(clock)
         self._settings = settings
-        self._endpoint = Endpoint(settings.token, self._take, self._refused, Complaints(log, clock))
+        self._listener = HookListener(
+            settings.token, self._take, self._refused, ThrottledLogger(log, clock)
+        )
 
     def _refused(self, address: str | None) -> None:
         if self.on_unauthenticated:
@@ -123,23 +128,25 @@ class HttpSource(LiveSource):
     def _take(self, hook: str | None, body: bytes) -> None: ...
 
     async def _while_listening(self) -> None:
-        self._feed.blind(NO_POST)
+        self._queue.blind(NO_POST)
         await asyncio.Future()
 
     async def _watch(self) -> None:
         while True:
             try:
-                async with self._endpoint.listening(self._settings.host, self._settings.port):
+                async with self._listener.listening(self._settings.host, self._settings.port):
                     await self._while_listening()
             except OSError as error:
-                self._lose_sight(self._settings.cannot_listen(error))
+                self._go_blind(self._settings.cannot_listen(error))
             await asyncio.sleep(_RETRY_SECONDS)
 
 
 class JsonSource(HttpSource):
+    """The `http` source for hooks that post meterd's own JSON events."""
+
     def __init__(self, settings: HttpSettings, clock: Clock) -> None:
         super().__init__(settings, clock)
-        self._events = JsonEvents(self._feed)
+        self._events = JsonEvents(self._queue)
 
     @property
     def accuracy(self) -> Accuracy:
@@ -150,7 +157,7 @@ class JsonSource(HttpSource):
             raise FormatError("it is from VerneMQ, but source.dialect is not vernemq")
         self._events.take(body)
 
-    def _lose_sight(self, reason: str) -> None:
+    def _go_blind(self, reason: str) -> None:
         self._events.lose(reason)
 
     def _settle(self) -> float:
@@ -158,10 +165,18 @@ class JsonSource(HttpSource):
 
 
 class VernemqSource(HttpSource):
+    """The `http` source for VerneMQ's webhooks.
+
+    A broker that crashes posts nothing. So if `broker` is set, the source also keeps an MQTT
+    connection open, whose loss shows that the broker is down.
+    """
+
     def __init__(self, settings: HttpSettings, clock: Clock) -> None:
         super().__init__(settings, clock)
-        self._life = settings.broker and Subscription(settings.broker, _QUIET_TOPICS, clock)
-        self._hooks = VernemqHooks(self._feed, self._life.client_id if self._life else None)
+        self._subscription = settings.broker and Subscription(settings.broker, _QUIET_TOPICS, clock)
+        self._hooks = VernemqHooks(
+            self._queue, self._subscription.client_id if self._subscription else None
+        )
 
     @property
     def accuracy(self) -> Accuracy:
@@ -172,7 +187,7 @@ class VernemqSource(HttpSource):
             raise FormatError("it has no vernemq-hook header, but source.dialect is vernemq")
         self._hooks.take(hook, body)
 
-    def _lose_sight(self, reason: str) -> None:
+    def _go_blind(self, reason: str) -> None:
         self._hooks.lose(reason)
 
     def _settle(self) -> float:
@@ -180,9 +195,9 @@ class VernemqSource(HttpSource):
         return self._clock.now()
 
     async def _while_listening(self) -> None:
-        if not self._life:
+        if not self._subscription:
             return await super()._while_listening()
-        async with contextlib.aclosing(self._life.notices()) as notices:
+        async with contextlib.aclosing(self._subscription.notices()) as notices:
             async for notice in notices:
                 if isinstance(notice, Up):
                     self._hooks.broker_is_up()

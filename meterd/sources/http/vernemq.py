@@ -1,31 +1,35 @@
-"""VerneMQ's webhooks.
+"""Turns VerneMQ's webhooks into events.
 
-They name clients, not connections, and in a takeover the new connection's `on_register` races the
-old one's `on_client_gone`. `on_client_wakeup` always follows that farewell, and so settles the
-race. Where it is not hooked up, a farewell just after a takeover is taken for the old one's.
+The hooks name clients, not connections. In a takeover, the new connection's `on_register` and the
+old one's `on_client_gone` can come in either order. `on_client_wakeup` always follows the old one's
+disconnect, and so settles the matter. If that hook is not set up, a disconnect just after a
+takeover is taken to be the old connection's.
 """
 
 from collections import OrderedDict
 
 from meterd.sources.base import Accuracy
-from meterd.sources.feed import Feed
-from meterd.sources.fields import BrokerFields, parse_json
-from meterd.sources.http.endpoint import NO_POST
-from meterd.sources.roster import Roster
+from meterd.sources.broker_json import BrokerFields, parse_json
+from meterd.sources.http.listener import NO_POST
+from meterd.sources.queue import EventQueue
+from meterd.sources.session_table import SessionTable
 
 _REQUESTS = ("on_subscribe", "on_unsubscribe", "on_publish")
-_FAREWELLS = ("on_client_offline", "on_client_gone")
-_HOOKS = ("on_register", "on_client_wakeup", *_REQUESTS, *_FAREWELLS)
+_DISCONNECTS = ("on_client_offline", "on_client_gone")
+_HOOKS = ("on_register", "on_client_wakeup", *_REQUESTS, *_DISCONNECTS)
 _RACE_SECONDS = 2
 
 
 class VernemqHooks:
-    """`own` is the client id of the connection that watches the broker's life, if there is one."""
+    """Tracks sessions from VerneMQ's webhooks. It does no I/O.
 
-    def __init__(self, feed: Feed, own: str | None) -> None:
-        self._feed = feed
+    `own` is the client id of meterd's own connection to the broker, if there is one.
+    """
+
+    def __init__(self, queue: EventQueue, own: str | None) -> None:
+        self._queue = queue
         self._own = own
-        self._roster = Roster(feed)
+        self._table = SessionTable(queue)
         self._wakes = self._posted = self._up = False
         self._taken_over: OrderedDict[str, float] = OrderedDict()
 
@@ -37,8 +41,8 @@ class VernemqHooks:
         return Accuracy(False, reason)
 
     def lose(self, reason: str) -> None:
-        self._feed.blind(reason)
-        self._roster.clear()
+        self._queue.blind(reason)
+        self._table.clear()
         self._taken_over.clear()
         self._posted = self._up = False
 
@@ -46,16 +50,16 @@ class VernemqHooks:
         """Our own connect is posted too, so hooks that stay silent now are not working."""
         self._up = True
         if self._posted:
-            self._feed.see()
+            self._queue.see()
         else:
-            self._feed.blind(NO_POST)
+            self._queue.blind(NO_POST)
 
     def broker_is_down(self, reason: str) -> None:
         # Clients that come back sooner than we do must not be forgotten again.
-        (self.lose if self._up else self._feed.blind)(reason)
+        (self.lose if self._up else self._queue.blind)(reason)
 
     def settle(self) -> None:
-        now = self._feed.clock.monotonic()
+        now = self._queue.clock.monotonic()
         while self._taken_over and next(iter(self._taken_over.values())) < now:
             self._taken_over.popitem(last=False)
 
@@ -67,26 +71,26 @@ class VernemqHooks:
         client = fields.get("client_id", str)
         self._posted = True
         if self._up or self._own is None:
-            self._feed.see()
+            self._queue.see()
         if client == self._own:
             return
         # Neither part can hold a NUL, so no two clients share a name.
         session = f"{fields.optional('mountpoint', str) or ''}\0{client}"
         if hook in _REQUESTS:
-            if self._roster.is_stranger(session):
-                self._roster.connect(session)
-            self._roster.request(session)
-        elif hook in _FAREWELLS:
+            if self._table.is_unknown(session):
+                self._table.connect(session)
+            self._table.request(session)
+        elif hook in _DISCONNECTS:
             if self._taken_over.pop(session, None) is None:
-                self._roster.disconnect(session)
+                self._table.disconnect(session)
         else:
-            self._greet(session, wakeup=hook == "on_client_wakeup")
+            self._connect(session, wakeup=hook == "on_client_wakeup")
 
-    def _greet(self, session: str, *, wakeup: bool) -> None:
+    def _connect(self, session: str, *, wakeup: bool) -> None:
         self._wakes |= wakeup
         self._taken_over.pop(session, None)
-        if not self._roster.holds(session):
-            self._roster.connect(session)
+        if not self._table.holds(session):
+            self._table.connect(session)
         elif not self._wakes:
-            self._roster.connect(session)
-            self._taken_over[session] = self._feed.clock.monotonic() + _RACE_SECONDS
+            self._table.connect(session)
+            self._taken_over[session] = self._queue.clock.monotonic() + _RACE_SECONDS

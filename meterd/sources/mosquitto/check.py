@@ -1,50 +1,51 @@
-"""What `meterd check` says about the broker's log."""
+"""Checks the broker's log for `meterd check`.
+
+It reads the log as the source would, and reports what that shows. If the log is too long to read in
+a few seconds, only its end is judged.
+"""
 
 import asyncio
 import contextlib
 import time
-from typing import TYPE_CHECKING
 
 from meterd.base.check_result import CheckResult, CheckStatus
-from meterd.sources.mosquitto.advice import UNWATCHED
-from meterd.sources.mosquitto.life import CONNECTS_HIDDEN
-from meterd.sources.mosquitto.listeners import is_listening
+from meterd.sources.mosquitto.diagnostics import PORT_NOT_VISIBLE
+from meterd.sources.mosquitto.health import is_listening
 from meterd.sources.mosquitto.logfile import LogFile
-from meterd.sources.mqtt.connection import check_connection
+from meterd.sources.mosquitto.parser.lifecycle import CONNECTS_HIDDEN
+from meterd.sources.mosquitto.settings import LogSettings
+from meterd.sources.mqtt_client import check_connection
 
-if TYPE_CHECKING:
-    from meterd.sources.mosquitto.settings import MosquittoLogSettings
-
-_LONGEST_READ = 3
+_MAX_READ_SECONDS = 3
 
 
-async def check_log(settings: "MosquittoLogSettings") -> list[CheckResult]:
+async def check_log(settings: LogSettings) -> list[CheckResult]:
     # Connecting first leaves lines in the log, which show how it is set.
     connection = [await check_connection(settings.broker)] if settings.broker else []
     file = LogFile(settings, own=())
     try:
-        file.follower.open_log().close()
+        file.tail.open_log().close()
         if not await _read_in_time(file):
             file = LogFile(settings, own=())
-            file.follower.skip_to_last_block()
+            file.tail.skip_to_last_block()
             await _read_in_time(file)
-            file.reader.evidence.complete = True  # The daemon, which reads it all, may know better.
+            file.reader.broker.complete = True  # The daemon, which reads it all, may know better.
     except OSError as error:
         return [CheckResult(CheckStatus.FAILED, "broker log", file.explain(error)), *connection]
     finally:
-        file.follower.close()
+        file.tail.close()
     file.consult_config()
     return [
         CheckResult(CheckStatus.OK, "broker log", f"{settings.path} can be read"),
         *_check_settings(file),
-        *(connection or [_check_life(file)]),
+        *(connection or [_check_running(file)]),
     ]
 
 
 async def _read_in_time(file: LogFile) -> bool:
-    deadline = time.monotonic() + _LONGEST_READ
-    with contextlib.closing(file.follower):
-        while file.read_block(time.time()) and not file.follower.is_at_end:
+    deadline = time.monotonic() + _MAX_READ_SECONDS
+    with contextlib.closing(file.tail):
+        while file.read_block(time.time()) and not file.tail.is_at_end:
             file.reader.take_events()
             if time.monotonic() > deadline:
                 return False
@@ -54,15 +55,15 @@ async def _read_in_time(file: LogFile) -> bool:
 
 
 def _check_settings(file: LogFile) -> list[CheckResult]:
-    subject, evidence = "broker log settings", file.reader.evidence
-    if evidence.connects is False:
+    subject, broker = "broker log settings", file.reader.broker
+    if broker.connects is False:
         return [CheckResult(CheckStatus.FAILED, subject, CONNECTS_HIDDEN)]
-    if flaws := file.flaws():
+    if warnings := file.warnings():
         return [
-            CheckResult(CheckStatus.WARNING if f.mend else CheckStatus.OK, subject, str(f))
-            for f in flaws
+            CheckResult(CheckStatus.WARNING if f.fix else CheckStatus.OK, subject, str(f))
+            for f in warnings
         ]
-    if evidence.debug is None and not file.config:
+    if broker.debug is None and not file.config:
         detail = (
             "no client has connected, so it is not known whether requests are logged; "
             'make sure that mosquitto.conf has "log_type all"'
@@ -71,15 +72,15 @@ def _check_settings(file: LogFile) -> list[CheckResult]:
     return [CheckResult(CheckStatus.OK, subject, "every request is logged, so the count is exact")]
 
 
-def _check_life(file: LogFile) -> CheckResult:
-    evidence = file.reader.evidence
-    if evidence.running is False:
+def _check_running(file: LogFile) -> CheckResult:
+    broker = file.reader.broker
+    if broker.running is False:
         return CheckResult(
             CheckStatus.WARNING, "broker", "its log says that it has stopped; start it"
         )
-    listening = is_listening(evidence.ports)
+    listening = is_listening(broker.ports)
     if listening:
         return CheckResult(CheckStatus.OK, "broker", "it is running, and meterd can see its port")
     if listening is False and file.config:
         return CheckResult(CheckStatus.FAILED, "broker", "nothing listens on its ports; start it")
-    return CheckResult(CheckStatus.WARNING, "broker", UNWATCHED)
+    return CheckResult(CheckStatus.WARNING, "broker", PORT_NOT_VISIBLE)

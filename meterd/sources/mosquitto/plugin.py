@@ -33,7 +33,7 @@ def _compile(output: Path) -> None:
         compiler = shlex.split(os.environ.get("CC", "")) or ["cc"]
         extra = shlex.split(os.environ.get("CFLAGS", ""))
     except ValueError as error:
-        raise ConfigError(f"$CC or $CFLAGS cannot be read: {error}; mend its quotes") from None
+        raise ConfigError(f"$CC or $CFLAGS cannot be read: {error}; correct its quotes") from None
     try:
         done = subprocess.run(
             [*compiler, *_FLAGS, *extra, "-o", output, SOURCE],

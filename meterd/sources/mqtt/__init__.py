@@ -1,11 +1,5 @@
-"""The source `mqtt`: subscribes to what a broker says about its clients."""
+"""The source `mqtt`, which subscribes to what a broker publishes about its clients.
 
-from meterd.config.yamlfile import Section
-from meterd.sources.base import SourceSettings
-
-
-def read_settings(section: Section) -> SourceSettings:
-    # Late, because the Mosquitto source wants only `connection` from this package.
-    from meterd.sources.mqtt.source import read_mqtt_settings
-
-    return read_mqtt_settings(section)
+`source` keeps the subscription, and passes each message to one of the `dialects`, which knows that
+broker's topics. The dialects for `$SYS` topics share their way of counting, in `sys_tracker`.
+"""

@@ -1,4 +1,4 @@
-"""Joins a subscription to a dialect."""
+"""The settings of the `mqtt` source, and the source that joins a subscription to a dialect."""
 
 import asyncio
 import contextlib
@@ -11,12 +11,11 @@ from meterd.base.clock import Clock
 from meterd.base.text import printable
 from meterd.config.yamlfile import Section
 from meterd.errors import FormatError
-from meterd.sources.base import Accuracy, Resume
-from meterd.sources.complaints import Complaints
-from meterd.sources.feed import Feed
-from meterd.sources.live import LiveSource
-from meterd.sources.mqtt.connection import Broker, Down, Message, Subscription, Up, read_broker
-from meterd.sources.mqtt.dialect import Dialect, DialectSettings
+from meterd.sources.base import Accuracy, QueuedSource, Resume
+from meterd.sources.mqtt.dialects.base import Dialect, DialectSettings
+from meterd.sources.mqtt_client import Broker, Down, Message, Subscription, Up, read_broker
+from meterd.sources.queue import EventQueue
+from meterd.sources.throttled_log import ThrottledLogger
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +25,8 @@ _CHECK_SECONDS = 2
 
 @dataclass(frozen=True)
 class MqttSettings:
+    """The settings of the `mqtt` source: the broker, and its dialect."""
+
     # The keys of both stand directly in the section.
     broker: Broker = field(metadata={"key": ""})
     dialect: DialectSettings = field(metadata={"key": ""})
@@ -36,7 +37,7 @@ class MqttSettings:
     async def check(self) -> list[CheckResult]:
         clock = Clock()
         subscription = Subscription(self.broker, self.dialect.topics, clock)
-        dialect = self.dialect.open(Feed(clock), subscription.client_id)
+        dialect = self.dialect.open(EventQueue(clock), subscription.client_id)
         problem = None
         async with contextlib.aclosing(subscription.notices()) as notices:
             notice = await anext(notices)
@@ -56,20 +57,24 @@ class MqttSettings:
         ]
 
 
-def read_mqtt_settings(section: Section) -> MqttSettings:
+def read_settings(section: Section) -> MqttSettings:
     broker = read_broker(section, "url") or section.missing(
         "url", "give the broker's address, such as mqtt://127.0.0.1:1883"
     )
     name = section.choice("dialect", DIALECTS, "json")
-    return MqttSettings(broker, import_module(f"meterd.sources.mqtt.{name}").read_dialect(section))
+    return MqttSettings(
+        broker, import_module(f"meterd.sources.mqtt.dialects.{name}").read_dialect(section)
+    )
 
 
-class MqttSource(LiveSource):
+class MqttSource(QueuedSource):
+    """A source that passes the messages of a subscription to a dialect."""
+
     def __init__(self, settings: MqttSettings, clock: Clock) -> None:
         super().__init__(clock)
         self._subscription = Subscription(settings.broker, settings.dialect.topics, clock)
-        self._dialect = settings.dialect.open(self._feed, self._subscription.client_id)
-        self._complaints = Complaints(log, clock)
+        self._dialect = settings.dialect.open(self._queue, self._subscription.client_id)
+        self._throttled_log = ThrottledLogger(log, clock)
 
     @property
     def accuracy(self) -> Accuracy:
@@ -81,11 +86,11 @@ class MqttSource(LiveSource):
                 if isinstance(notice, Up):
                     self._dialect.begin()
                 elif isinstance(notice, Down):
-                    self._lose_sight(notice.reason)
+                    self._go_blind(notice.reason)
                 elif problem := _read(self._dialect, notice):
-                    self._complaints.warn(problem)
+                    self._throttled_log.warn(problem)
 
-    def _lose_sight(self, reason: str) -> None:
+    def _go_blind(self, reason: str) -> None:
         self._dialect.lose(reason)
 
     def _settle(self) -> float:

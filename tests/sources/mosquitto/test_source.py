@@ -204,7 +204,7 @@ async def test_a_long_replay_comes_in_pieces_and_can_be_resumed_after_each(rig, 
 
 
 @pytest.mark.parametrize(
-    ("text", "complaint"),
+    ("text", "message"),
     [
         ("", "path is not set; name the broker's log file"),
         ("pth: x", 'did you mean "path"'),
@@ -213,6 +213,6 @@ async def test_a_long_replay_comes_in_pieces_and_can_be_resumed_after_each(rig, 
         ("path: x\ngrace: soon", "expected a length of time"),
     ],
 )
-def test_bad_settings_name_the_mend(text, complaint):
-    with pytest.raises(ConfigError, match=complaint):
+def test_bad_settings_name_the_fix(text, message):
+    with pytest.raises(ConfigError, match=message):
         source_settings(f"type: mosquitto-log\n{text}")

@@ -1,0 +1,111 @@
+"""The connected clients, by the ids that the log gives them.
+
+The broker cuts its lines short and escapes nothing, so an id is not always known in full. A long id
+is known by its first `MAX_ID_BYTES` bytes. An id that cannot be told from the user name after it is
+*ambiguous*: it is entered in its shortest possible form, and renamed when a later line gives it in
+full.
+"""
+
+from collections import OrderedDict
+from collections.abc import Collection, Mapping
+from typing import Any
+from zlib import crc32
+
+from meterd.metering.events import Cleared, Connected, Disconnected, Event, Requested
+from meterd.sources.mosquitto.parser.patterns import BEFORE_USER, MAX_ID_BYTES
+
+# What is known of a session is packed into one number, because there may be millions of them:
+# these flags, and above them a checksum of its address, or 0 if that is unknown.
+ACTIVE, WEBSOCKET, AMBIGUOUS = 1, 2, 4
+_FLAG_BITS = 3
+
+
+def address_bits(address: str) -> int:
+    return (crc32(address.encode()) or 1) << _FLAG_BITS
+
+
+class ClientTable:
+    """The table of connected clients. Every change is appended to `events`.
+
+    The ids in `own` are never entered.
+    """
+
+    def __init__(self, own: Collection[str]) -> None:
+        self.own = own
+        self.events: list[Event] = []
+        self.entries: dict[str, int] = {}
+        self.due: OrderedDict[str, float] = OrderedDict()
+        """When sessions will count without a request, soonest first."""
+        self.had_brackets = False
+        """Some id since the last `clear` held a bracket."""
+        self._same_prefix: dict[str, int] = {}
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "names": list(self.entries),
+            "marks": list(self.entries.values()),
+            "due": dict(self.due),
+            "twins": dict(self._same_prefix),
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.entries = dict(zip(state["names"], state["marks"], strict=True))
+        self.due = OrderedDict(sorted(state["due"].items(), key=lambda item: item[1]))
+        self._same_prefix = dict(state["twins"])
+        self.had_brackets = any("(" in name for name in self.entries)
+
+    def find(self, client: str) -> str | None:
+        """The name under which this id is entered."""
+        client = client[:MAX_ID_BYTES]
+        if client in self.entries:
+            return client
+        for found in BEFORE_USER.finditer(client):
+            if self.entries.get(name := client[: found.start()], 0) & AMBIGUOUS:
+                return name
+        return None
+
+    def has_address(self, name: str) -> bool:
+        return self.entries.get(name, 0) >> _FLAG_BITS != 0 and name not in self._same_prefix
+
+    def may_be_at(self, name: str, address: str) -> bool:
+        known = self.entries[name] >> _FLAG_BITS << _FLAG_BITS
+        return known == address_bits(address) or not self.has_address(name)
+
+    def join(self, at: float, name: str, entry: int) -> None:
+        """Replaces any session of that name."""
+        if name not in self.own:
+            self.entries[name] = entry
+            self.had_brackets |= "(" in name
+            self.events.append(Connected(at, name, bool(entry & ACTIVE)))
+            if self.due:
+                self.due.pop(name, None)
+
+    def join_same_prefix(self, at: float, name: str) -> None:
+        """Another long id begins as `name` does. Requests cannot be told apart, so it counts."""
+        self._same_prefix[name] = self._same_prefix.get(name, 0) + 1
+        self.join(at, f"{name}\t{self._same_prefix[name]}", ACTIVE)
+
+    def request(self, at: float, name: str) -> None:
+        entry = self.entries[name]
+        if not entry & ACTIVE:
+            self.entries[name] = entry | ACTIVE
+            self.events.append(Requested(at, name))
+
+    def rename(self, at: float, name: str, client: str) -> None:
+        entry = self.entries[name]
+        self.leave(at, name)
+        self.join(at, client, entry & ~AMBIGUOUS)
+
+    def leave(self, at: float, name: str) -> None:
+        if others := self._same_prefix.pop(name, 0):
+            if others > 1:
+                self._same_prefix[name] = others - 1
+            name = f"{name}\t{others}"
+        del self.entries[name]
+        self.due.pop(name, None)
+        self.events.append(Disconnected(at, name))
+
+    def clear(self, at: float) -> None:
+        self.entries, self._same_prefix, self.had_brackets = {}, {}, False
+        self.due.clear()
+        self.events.append(Cleared(at))

@@ -1,0 +1,117 @@
+"""The dialect `emqx`, on messages shaped as EMQX 5's manual and source have them."""
+
+import json
+
+import pytest
+from aiomqtt import Topic
+
+from meterd.sources.mqtt_client import Message
+from tests.support.sources import Bench, source_settings
+
+NODE = "emqx@10.0.0.1"
+
+
+class Emqx(Bench):
+    """Delivers only what the dialect subscribes to."""
+
+    def __init__(self, clock, *settings):
+        super().__init__(clock)
+        text = "\n".join(["type: mqtt", "dialect: emqx", "url: mqtt://127.0.0.1", *settings])
+        self.settings = source_settings(text).dialect
+        self.dialect = self.settings.open(self.queue, "ours")
+        self.settle = self.dialect.settle
+        self.dialect.begin()
+
+    def publish(self, what, payload, node=NODE, retained=False):
+        topic = f"$SYS/brokers/{node}/{what}"
+        if any(map(Topic(topic).matches, self.settings.topics)):
+            self.dialect.read(Message(0, topic, json.dumps(payload).encode(), retained))
+        return self.counts
+
+    def count(self, others, **options):
+        self.publish("stats/connections/count", 999, **options)
+        return self.publish("stats/live_connections/count", others + 1, **options)
+
+    def event(self, what, client, connected_at=1772668800123, **options):
+        payload = {"clientid": client, "username": None, "protocol": "mqtt", "ts": 1772668900000}
+        if what.endswith("connected"):
+            payload |= {"connected_at": connected_at, "ipaddress": "10.0.0.9", "proto_ver": 5}
+        else:
+            payload |= {"topic": "t"}
+        return self.publish(f"clients/{client}/{what}", payload, **options)
+
+
+@pytest.fixture
+def emqx(clock):
+    emqx = Emqx(clock, "grace: never")
+    emqx.count(0)
+    return emqx
+
+
+@pytest.mark.parametrize("request_", ["subscribed", "unsubscribed"])
+@pytest.mark.parametrize("client", ["pump", "a/disconnected", "é 😀"])
+def test_a_session_counts_from_its_first_request(emqx, client, request_):
+    emqx.event("connected", "a")
+    assert emqx.event("connected", client) == (0, 2)
+    assert emqx.event(request_, client) == (1, 1)
+    assert emqx.event("disconnected", client) == (0, 1)
+
+
+def test_an_old_disconnect_after_the_new_connect_spares_the_new_session(emqx):
+    emqx.event("connected", "dup", 1000)
+    emqx.event("subscribed", "dup")
+    assert emqx.event("connected", "dup", 2000) == (0, 1)
+    assert emqx.event("disconnected", "dup", 1000) == (0, 1)
+    assert emqx.event("disconnected", "dup", 2000) == (0, 0)
+
+
+def test_our_own_subscription_is_no_session(emqx):
+    assert emqx.event("subscribed", "ours") == (0, 0)
+
+
+def test_a_silent_connection_counts_after_the_grace(clock):
+    emqx = Emqx(clock, "grace: 15s")
+    emqx.count(0)
+    emqx.event("connected", "sensor")
+    emqx.wait(60)
+    assert emqx.averages() == [45 / 60]
+    assert "or after 15s" in emqx.dialect.accuracy.reason
+
+
+def test_older_sessions_come_from_the_brokers_count_and_nothing_is_billed_before_it(clock):
+    emqx = Emqx(clock, "grace: never")
+    assert emqx.count(50, retained=True) is None
+    emqx.event("connected", "new")
+    emqx.wait(40)
+    assert emqx.count(4) == (3, 1)
+    assert emqx.event("subscribed", "older 1") == (3, 1)
+    assert emqx.event("disconnected", "older 2") == (2, 1)
+    assert emqx.event("disconnected", "older 2") == (2, 1)
+    assert emqx.blind_times() == [(0, 40)]
+
+
+def test_events_that_never_came_are_made_good_by_the_count(emqx):
+    for name in "abc":
+        emqx.event("connected", name)
+        emqx.event("subscribed", name)
+    for others in (1, 1, 5, 5, 5):
+        emqx.wait(60)
+        emqx.count(others)
+    assert emqx.averages() == [3, 3, 1, 1, 1]
+    assert emqx.counts == (5, 0)
+
+
+def test_a_withheld_sys_tree_is_blind_and_not_zero(clock):
+    emqx = Emqx(clock)
+    emqx.wait(180)
+    assert "let meterd's user read $SYS" in emqx.meter.blind.reason
+    assert emqx.averages() == []
+
+
+def test_a_cluster_is_blind_until_a_node_is_chosen(emqx, clock):
+    assert emqx.count(7, node="emqx@10.0.0.2") is None
+    assert emqx.count(3) is None
+    assert "set node" in emqx.meter.blind.reason
+    chosen = Emqx(clock, f"node: {NODE}")
+    chosen.count(3)
+    assert chosen.count(7, node="emqx@10.0.0.2") == (3, 0)
