@@ -52,30 +52,30 @@ def read_keyring(paths: Sequence[Path], contract: str | None) -> Keyring:
 
 
 @contextmanager
-def reading(files: Sequence[Path]) -> Iterator[tuple[Iterator[Block], ReadSummary]]:
-    """The files' blocks, and an account that names each discarded line on stderr."""
+def open_audit_files(files: Sequence[Path]) -> Iterator[tuple[Iterator[Block], ReadSummary]]:
+    """The files' blocks, and a summary that names each discarded line on stderr."""
     with _progress(sum(path.stat().st_size for path in files if path.is_file())) as advance:
-        account = ReadSummary(listener=_tell)
-        yield _blocks(files, account, advance), account
+        summary = ReadSummary(listener=_print_to_stderr)
+        yield _blocks(files, summary, advance), summary
 
 
-def summary(account: ReadSummary) -> str:
-    total = account.total
+def describe_summary(summary: ReadSummary) -> str:
+    total = summary.total
     text = f"{total.valid:,} valid, {total.duplicate:,} duplicate, {total.invalid:,} invalid"
     if total.discarded:
         text += f" ({', '.join(f'{n:,} {why}' for why, n in total.discarded.most_common())})"
-    if count := len(account.unreadable):
+    if count := len(summary.unreadable):
         text += f"; {counted(count, 'file')} could not be read in full"
     return text
 
 
-def _tell(event: Discard | Unreadable) -> None:
+def _print_to_stderr(event: Discard | Unreadable) -> None:
     # The progress bar replaces sys.stderr, so as to stay below what is printed.
     print(event, file=sys.stderr)
 
 
 def _blocks(
-    files: Sequence[Path], account: ReadSummary, advance: Callable[[int], None]
+    files: Sequence[Path], summary: ReadSummary, advance: Callable[[int], None]
 ) -> Iterator[Block]:
     done = 0
     for path in files:
@@ -85,7 +85,7 @@ def _blocks(
             )
             if not file.seekable():
                 file = stack.enter_context(seekable_copy(file))
-            for block in read_blocks(file, "stdin" if path == _STDIN else str(path), account):
+            for block in read_blocks(file, "stdin" if path == _STDIN else str(path), summary):
                 advance(done + file.tell())
                 yield block
             done += os.fstat(file.fileno()).st_size

@@ -17,20 +17,21 @@ _COLOURS = {CheckStatus.OK: "green", CheckStatus.WARNING: "yellow", CheckStatus.
 @click.command()
 @conf_option
 def check(conf: Path) -> None:
-    """Check the settings, keys, broker, proxies, receiver and clock. Sends no usage.
+    """Check the settings, keys, broker, proxies, receiver and clock.
 
-    Run it as the user that the daemon runs as. Exits 1 if anything failed.
+    The command says how to fix each check that fails, and sends no usage. Run it as the user that
+    the daemon runs as. The exit code is 1 if a check failed.
     """
     site = Site.load(conf)
     shown = [pair for pair in site.settings.logging.levels if pair[0] == EXTERNAL]
     start_logging(LogSettings(levels=(("meterd", "ERROR"), *shown)), daemon=False)
-    raise SystemExit(1 if asyncio.run(_print_findings(site)) else 0)
+    raise SystemExit(1 if asyncio.run(_print_results(site)) else 0)
 
 
-async def _print_findings(site: Site) -> int:
+async def _print_results(site: Site) -> int:
     failures = 0
-    async for finding in check_site(site):
-        verdict = click.style(f"{finding.verdict:<8}", fg=_COLOURS[finding.verdict])
-        click.echo(f"{verdict}{finding.subject}: {finding.detail}")
-        failures += finding.verdict is CheckStatus.FAILED
+    async for result in check_site(site):
+        verdict = click.style(f"{result.verdict:<8}", fg=_COLOURS[result.verdict])
+        click.echo(f"{verdict}{result.subject}: {result.detail}")
+        failures += result.verdict is CheckStatus.FAILED
     return failures

@@ -14,7 +14,7 @@ log = logging.getLogger("meterd.settings")
 
 
 @contextlib.contextmanager
-def opened(conf: Path) -> Iterator[tuple[Site, Trail]]:
+def open_site(conf: Path) -> Iterator[tuple[Site, Trail]]:
     site = Site.load(conf)
     site.make_folders()
     start_logging(site.settings.logging, daemon=False)

@@ -13,14 +13,22 @@ from meterd.cli.options import PATH
 
 @click.command()
 @click.option(
-    "--dir", "home", type=PATH, metavar="DIR", help="Where to work.  [default: a temporary folder]"
+    "--dir",
+    "home",
+    type=PATH,
+    metavar="DIR",
+    help="The folder for the demo's files.  [default: a temporary folder]",
 )
-@click.option("--serve", is_flag=True, help="Stay up afterwards, to be browsed, until Ctrl-C.")
+@click.option("--serve", is_flag=True, help="Keep serving the receiver's pages until Ctrl-C.")
 def demo(home: Path | None, serve: bool) -> None:
-    """Run a broker, clients, the sidecar and the receiver on loopback, and check the result."""
+    """Show the whole product working on this machine.
+
+    The demo runs a broker, MQTT clients, the sidecar and the receiver on the loopback interface,
+    and checks the result. It takes about half a minute.
+    """
     require_extra("demo", "meterd demo")
-    from meterd.demo.tour import Tour
+    from meterd.demo.runner import Demo
 
     logging.basicConfig(level=logging.ERROR)
-    tour = Tour((home or Path(tempfile.mkdtemp(prefix="meterd-demo-"))).absolute())
-    asyncio.run(tour.run(serve=serve))
+    home = home or Path(tempfile.mkdtemp(prefix="meterd-demo-"))
+    asyncio.run(Demo(home.absolute()).run(serve=serve))

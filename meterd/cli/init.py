@@ -18,16 +18,35 @@ _DEBIAN_LOG = "/var/log/mosquitto/mosquitto.log"
 @click.command()
 @click.argument("home", metavar="DIR", type=PATH)
 @click.option("--contract", metavar="ID", required=True, help="The id on your contract.")
-@click.option("--receiver-url", metavar="URL", help="The vendor's receiver.")
-@click.option("--receiver-key", type=PATH, metavar="FILE", help="Its receiver_public_key.txt.")
+@click.option("--receiver-url", metavar="URL", help="The address of the vendor's receiver.")
 @click.option(
-    "--mosquitto-log", type=PATH, metavar="FILE", help=f"Follow this log.  [default: {_DEBIAN_LOG}]"
+    "--receiver-key", type=PATH, metavar="FILE", help="The vendor's receiver_public_key.txt."
 )
-@click.option("--mqtt-url", metavar="URL", help="Read JSON events from this broker instead.")
-@click.option("--slot", default="10m", metavar="TIME", show_default=True, help="Slot length.")
-@click.option("--every", default="7d", metavar="TIME", show_default=True, help="Upload period.")
 @click.option(
-    "--crypto", type=click.Choice([c.value for c in Crypto]), default="classic", show_default=True
+    "--mosquitto-log",
+    type=PATH,
+    metavar="FILE",
+    help=f"Count sessions from this Mosquitto log.  [default: {_DEBIAN_LOG}]",
+)
+@click.option(
+    "--mqtt-url", metavar="URL", help="Count sessions from this broker's JSON events instead."
+)
+@click.option(
+    "--slot",
+    default="10m",
+    metavar="TIME",
+    show_default=True,
+    help="The time that one line covers.",
+)
+@click.option(
+    "--every", default="7d", metavar="TIME", show_default=True, help="The time between uploads."
+)
+@click.option(
+    "--crypto",
+    type=click.Choice([c.value for c in Crypto]),
+    default="classic",
+    show_default=True,
+    help="The algorithms that sign and encrypt.",
 )
 def init(
     home: Path,
@@ -40,13 +59,17 @@ def init(
     every: str,
     crypto: str,
 ) -> None:
-    """Write DIR/conf and DIR/logs, with a new signing key. Overwrites nothing."""
+    """Create a site's settings and its signing key.
+
+    The settings and the key go into DIR/conf, and the audit folder is DIR/logs. Files that already
+    exist are kept as they are.
+    """
     if not is_contract_id(contract):
         raise ConfigError('--contract must be 1 to 128 printable ASCII characters, without "|"')
     if receiver_url and not receiver_key:
         raise ConfigError("--receiver-url needs --receiver-key: the vendor's public key file")
     if mqtt_url and mosquitto_log:
-        raise ConfigError("give one source: --mosquitto-log or --mqtt-url")
+        raise ConfigError("give only one of --mosquitto-log and --mqtt-url")
     if mqtt_url:
         source = {"type": "mqtt", "url": mqtt_url}
     else:

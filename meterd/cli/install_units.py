@@ -33,7 +33,11 @@ _RECEIVER = {
     "--root", type=PATH, default="/", metavar="DIR", help="Install under DIR/etc instead of /etc."
 )
 def install_units(mosquitto: bool, receiver: bool, root: Path) -> None:
-    """Install the systemd unit, with its sysusers and tmpfiles files. Starts nothing."""
+    """Install the files that run meterd as a systemd service.
+
+    These are the unit, and the sysusers and tmpfiles files that create its user and folders. The
+    command does not start the service.
+    """
     command = Path(sysconfig.get_path("scripts")) / "meterd"
     quoted = str(command).replace("%", "%%")
     quoted = f'"{quoted}"' if " " in quoted else quoted

@@ -10,7 +10,11 @@ from meterd.base.resources import require_extra
 
 
 class LazyGroup(click.Group):
-    """`places` maps a command's name to `module:function` under `meterd.cli`."""
+    """A group that imports each command when it is first used.
+
+    `places` maps a command's name to `module:function` under `meterd.cli`. `extra` names the
+    optional dependencies that the commands need.
+    """
 
     def __init__(self, *args: Any, places: Mapping[str, str], extra: str = "", **options: Any):
         super().__init__(*args, **options)

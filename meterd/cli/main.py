@@ -35,9 +35,10 @@ _COMMANDS = {
 )
 @click.version_option(__version__, message="meterd %(version)s")
 def meterd() -> None:
-    """Meter the concurrent sessions of an MQTT broker, in signed lines that both sides trust.
+    """Count the concurrent sessions of an MQTT broker, and report them in signed lines.
 
-    Exit codes: 0 for success, 1 when the answer is no, 2 for bad usage or configuration.
+    The exit code is 0 for success, 1 if an operation or a check failed, and 2 for a mistake in the
+    command line or the settings.
     """
 
 

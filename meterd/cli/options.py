@@ -22,5 +22,5 @@ conf_option = click.option(
     type=PATH,
     metavar="DIR",
     default=default_conf,
-    help="The configuration folder.  [default: $METERD_CONF, ./conf, /etc/meterd]",
+    help="The configuration folder.  [default: $METERD_CONF, else ./conf, else /etc/meterd]",
 )

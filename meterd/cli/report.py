@@ -1,4 +1,4 @@
-"""`meterd report`"""
+"""`meterd report`."""
 
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
@@ -8,7 +8,12 @@ import click
 
 from meterd.base.atomic_io import storage_errors
 from meterd.base.clock import parse_duration
-from meterd.cli.auditfiles import audit_file_arguments, read_keyring, reading, summary
+from meterd.cli.auditfiles import (
+    audit_file_arguments,
+    describe_summary,
+    open_audit_files,
+    read_keyring,
+)
 from meterd.errors import MeterdError
 from meterd.usage.aggregate import LENGTHS, add_up
 from meterd.usage.read.verify import genuine_lines, on_every_core
@@ -43,14 +48,14 @@ def _slot_seconds(ctx: click.Context, param: click.Parameter, text: str | None) 
 @click.option(
     "--details",
     is_flag=True,
-    help="Add conflicts, silences and each server to the JSON. --limit implies it.",
+    help="Add conflicts, silent periods and servers to the JSON. --limit implies it.",
 )
 @click.option("--csv", "as_csv", is_flag=True, help="Print the monthly figures as CSV.")
 @click.option(
     "--html",
     metavar="OUT",
     type=click.Path(dir_okay=False, readable=False, allow_dash=True, path_type=Path),
-    help="Write one self-contained page, with the chart.",
+    help="Write the report, with a chart, to this HTML file.",
 )
 @click.option(
     "--limit",
@@ -75,29 +80,29 @@ def report(
     limit: int | None,
     slot: int | None,
 ) -> None:
-    """Work out the monthly figures, just as the vendor does.
+    """Calculate the monthly figures, as the vendor does.
 
-    Give the audit logs of all the contract's servers. FILE is text, gzip, zip or tar, or - for
-    standard input. Lines that do not count are named on stderr, and left out. Exits 1 if a file
-    cannot be read, or no line is valid.
+    Give the audit logs of all the contract's servers. FILE is a text, gzip, zip or tar file, or -
+    for standard input. Invalid lines are left out, and are listed on standard error. The exit code
+    is 1 if a file cannot be read, or if no line is valid.
     """
     if as_json + as_csv + (html is not None) > 1:
         raise click.UsageError("give only one of --json, --csv and --html")
-    if html and _is_evidence(html, (*files, *keys)):
+    if html and _must_not_overwrite(html, (*files, *keys)):
         raise click.UsageError(f"--html would overwrite {html}; name a new file, like report.html")
     keyring = read_keyring(keys, contract)
-    with reading(files) as (blocks, account):
-        months = add_up(genuine_lines(blocks, keyring, account, on_every_core), slot_seconds=slot)
+    with open_audit_files(files) as (blocks, summary):
+        months = add_up(genuine_lines(blocks, keyring, summary, on_every_core), slot_seconds=slot)
     reports = make_reports(months, limit=limit)
-    if account.total.invalid or account.unreadable:
-        click.echo(summary(account), err=True)
+    if summary.total.invalid or summary.unreadable:
+        click.echo(describe_summary(summary), err=True)
 
     if as_json:
         click.echo(figures_json(reports, details=details))
     elif as_csv:
         click.echo(figures_csv(reports), nl=False)
     elif html and reports:
-        page = report_page(reports, account, keyring.keys)
+        page = report_page(reports, summary, keyring.keys)
         with storage_errors(f"write {html}"), click.open_file(html, "wb") as out:
             out.write(page.encode())
     elif reports:
@@ -105,11 +110,11 @@ def report(
 
     if not reports:
         raise MeterdError("no valid lines; are these audit logs, and is --key their servers' key?")
-    if account.unreadable:
+    if summary.unreadable:
         raise MeterdError("the figures may be too low, as not every file could be read")
 
 
-def _is_evidence(out: Path, given: Sequence[Path]) -> bool:
+def _must_not_overwrite(out: Path, given: Sequence[Path]) -> bool:
     """`--html *.txt`, with OUT forgotten, must not destroy the first audit log."""
     if not out.is_file() or not out.stat().st_size:
         return False

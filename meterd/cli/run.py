@@ -10,10 +10,10 @@ from meterd.cli.options import conf_option
 @click.command()
 @conf_option
 def run(conf: Path) -> None:
-    """Meter the broker, and upload on schedule.
+    """Run the sidecar: count sessions and upload on schedule.
 
-    SIGTERM writes the part-slot and stops. SIGHUP reloads the settings. SIGUSR1 ends the trail's
-    chain and begins the next.
+    SIGTERM writes a line for the unfinished slot, and stops the daemon. SIGHUP reloads the
+    settings. SIGUSR1 ends the trail's chain and begins a new one.
     """
     from meterd.sidecar import daemon
 

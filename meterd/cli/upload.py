@@ -8,7 +8,7 @@ import click
 
 from meterd.base.atomic_io import storage_errors
 from meterd.base.text import counted, printable
-from meterd.cli.context import opened
+from meterd.cli.context import open_site
 from meterd.cli.options import PATH, conf_option
 from meterd.errors import MeterdError
 from meterd.sidecar.export import write_export
@@ -25,11 +25,14 @@ log = logging.getLogger("meterd.upload")
     "--dry-run", is_flag=True, help="Print the lines that would be sent, and send nothing."
 )
 def upload(conf: Path, dry_run: bool) -> None:
-    """Upload the pending lines now. It is safe beside a running daemon."""
+    """Upload the pending lines now.
+
+    It is safe to run this command while the daemon is running.
+    """
     if dry_run:
         _show_pending(Site.load(conf))
         return
-    with opened(conf) as (site, trail):
+    with open_site(conf) as (site, trail):
         asyncio.run(_upload(site, site.uploader(trail)))
 
 
@@ -62,15 +65,19 @@ def _show_pending(site: Site) -> None:
             click.echo(printable(text, len(text)))
             count += 1
     url = None if site.is_demo else site.settings.upload.url
-    fate = f"would go to {url}" if url else "are pending, with no receiver to go to"
-    click.echo(f"{counted(count, 'line')} {fate}. Nothing was sent.", err=True)
+    outcome = f"would go to {url}" if url else "are pending, with no receiver to go to"
+    click.echo(f"{counted(count, 'line')} {outcome}. Nothing was sent.", err=True)
 
 
 @click.command()
 @conf_option
 def sync(conf: Path) -> None:
-    """Give the receiver what it lacks of the history, and take back what this site lacks."""
-    with opened(conf) as (site, trail):
+    """Exchange missing lines with the receiver.
+
+    The site sends the lines of its history that the receiver lacks, and fetches those that it lacks
+    itself. The exit code is 1 if the exchange failed, or if a line was rejected.
+    """
+    with open_site(conf) as (site, trail):
         result = asyncio.run(site.uploader(trail).sync())
     click.echo(result)
     if result.rejected:
@@ -81,9 +88,13 @@ def sync(conf: Path) -> None:
 @conf_option
 @click.argument("out", metavar="OUT.zip", type=PATH)
 def export(conf: Path, out: Path) -> None:
-    """Write the history and the pending lines to a zip, for the vendor's loader page."""
+    """Write the audit log to a zip file, for a manual upload.
+
+    The zip holds the history and the pending lines. Deliver it on the vendor's loader page. The
+    command moves no line to the history.
+    """
     with (
-        opened(conf) as (site, trail),
+        open_site(conf) as (site, trail),
         trail.action(Kind.EXPORT, local_user(site.contract), file=out) as outputs,
     ):
         outputs["lines"] = count = write_export(site, out)

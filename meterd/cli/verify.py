@@ -1,4 +1,4 @@
-"""`meterd verify`"""
+"""`meterd verify`."""
 
 import json
 import sys
@@ -6,7 +6,12 @@ from pathlib import Path
 
 import click
 
-from meterd.cli.auditfiles import audit_file_arguments, read_keyring, reading, summary
+from meterd.cli.auditfiles import (
+    audit_file_arguments,
+    describe_summary,
+    open_audit_files,
+    read_keyring,
+)
 from meterd.usage.read.summary import FileCounts, ReadSummary
 from meterd.usage.read.verify import count_lines, on_every_core
 
@@ -19,25 +24,26 @@ def verify(
 ) -> None:
     """Check the signature of every line in audit logs.
 
-    FILE is text, gzip, zip or tar, or - for standard input. Each line that does not count is named
-    on stderr. Exits 1 if a line is invalid, a file cannot be read, or no line is valid.
+    FILE is a text, gzip, zip or tar file, or - for standard input. Each invalid line is listed on
+    standard error. The exit code is 1 if a line is invalid, if a file cannot be read, or if no line
+    is valid.
     """
     keyring = read_keyring(keys, contract)
-    with reading(files) as (blocks, account):
-        count_lines(blocks, keyring, account, on_every_core)
-    click.echo(json.dumps(_document(account), indent=2) if as_json else summary(account))
-    total = account.total
-    if total.invalid or account.unreadable or not total.valid:
+    with open_audit_files(files) as (blocks, summary):
+        count_lines(blocks, keyring, summary, on_every_core)
+    click.echo(json.dumps(_document(summary), indent=2) if as_json else describe_summary(summary))
+    total = summary.total
+    if total.invalid or summary.unreadable or not total.valid:
         sys.exit(1)
 
 
-def _document(account: ReadSummary) -> dict[str, object]:
+def _document(summary: ReadSummary) -> dict[str, object]:
     return {
-        **_counts(account.total),
-        "files": [{"file": file, **_counts(counts)} for file, counts in account.files.items()],
-        "discarded": [discard._asdict() for discard in account.discards],
-        "unlisted": account.unlisted,
-        "unreadable": [file._asdict() for file in account.unreadable],
+        **_counts(summary.total),
+        "files": [{"file": file, **_counts(counts)} for file, counts in summary.files.items()],
+        "discarded": [discard._asdict() for discard in summary.discards],
+        "unlisted": summary.unlisted,
+        "unreadable": [file._asdict() for file in summary.unreadable],
     }
 
 

@@ -15,7 +15,7 @@ _HEARTBEAT_SECONDS = 5
 
 
 class EventHook(BasePlugin[BrokerContext]):  # type: ignore[misc]
-    """Publishes meterd's JSON events: numbered, with a snapshot for each new listener."""
+    """A broker plugin that publishes numbered JSON events, and a snapshot for each subscriber."""
 
     def __init__(self, context: BrokerContext) -> None:
         super().__init__(context)
@@ -25,7 +25,7 @@ class EventHook(BasePlugin[BrokerContext]):  # type: ignore[misc]
         self._heartbeat: asyncio.Task[None] | None = None
 
     async def on_broker_post_start(self) -> None:
-        self._heartbeat = asyncio.create_task(self._beat())
+        self._heartbeat = asyncio.create_task(self._send_heartbeats())
 
     async def on_broker_pre_shutdown(self) -> None:
         if self._heartbeat:
@@ -59,7 +59,7 @@ class EventHook(BasePlugin[BrokerContext]):  # type: ignore[misc]
         sessions = [{"session": name, "active": state} for name, state in self._is_active.items()]
         await self._publish(event="snapshot", sessions=sessions)
 
-    async def _beat(self) -> None:
+    async def _send_heartbeats(self) -> None:
         while True:
             await asyncio.sleep(_HEARTBEAT_SECONDS)
             await self._publish(event="heartbeat")

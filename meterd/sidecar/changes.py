@@ -1,4 +1,8 @@
-"""Which settings differ from those last in force, by name only. It works across restarts."""
+"""Finds the names of the settings that differ from those last in force.
+
+A keyed digest of each setting is stored in the audit folder. The comparison therefore works across
+restarts, although no value, and so no password, is stored.
+"""
 
 import secrets
 
@@ -9,7 +13,7 @@ from meterd.sidecar.site import Site
 
 
 def changed_settings(site: Site) -> list[str]:
-    """Also stores digests of the present settings, for next time."""
+    """Returns the names, and stores digests of the present settings for next time."""
     changed = []
     try:
         digests = digests_of(
@@ -30,7 +34,7 @@ def changed_settings(site: Site) -> list[str]:
 
 
 def _digest_key(folder: Folder) -> str:
-    """Not the signing key, or replacing that would make every password seem changed."""
+    """A key of its own. With the signing key, a rotation would make passwords seem changed."""
     path = folder.state / "settings.key"
     if not folder.disk.size(path):
         folder.disk.replace(path, secrets.token_hex(32).encode(), PRIVATE)

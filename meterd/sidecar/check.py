@@ -1,4 +1,8 @@
-"""`meterd check`: looks at everything that the daemon will need. It sends no usage."""
+"""`meterd check`: tests everything that the daemon will need, without sending any usage.
+
+The local checks come first, and each result is yielded as soon as it is known, because the network
+checks can be slow. The receiver is asked only if some route reaches it.
+"""
 
 import os
 import shutil
@@ -12,30 +16,30 @@ from meterd.sidecar.site import Site
 from meterd.trail.api import Trail
 from meterd.upload.uploader import MAX_SKEW, describe_skew
 
-_LITTLE_SPACE = 20 << 20
+_MIN_FREE_BYTES = 20 << 20
 
 
 async def check_site(site: Site) -> AsyncIterator[CheckResult]:
-    for finding in (*_configuration(site), _key(site), _folder(site), _licence(site)):
-        yield finding
-    for finding in await site.settings.source.check():
-        yield finding
+    for result in (*_configuration(site), _key(site), _folder(site), _licence(site)):
+        yield result
+    for result in await site.settings.source.check():
+        yield result
     if site.uploads_by_itself:
         url = (site.settings.upload.url or "").rstrip("/")
         routes = await site.router.check(f"{url}/healthz")
-        for finding in routes:
-            yield finding
-        if any(finding.verdict is CheckStatus.OK for finding in routes):
-            for finding in await _receiver(site):
-                yield finding
+        for result in routes:
+            yield result
+        if any(result.verdict is CheckStatus.OK for result in routes):
+            for result in await _receiver(site):
+                yield result
     elif not site.should_upload:
         yield CheckResult(
-            CheckStatus.OK, "receiver", "not contacted, as nothing is uploaded by itself"
+            CheckStatus.OK, "receiver", "not contacted, because automatic upload is off"
         )
 
 
 def _configuration(site: Site) -> Iterator[CheckResult]:
-    findings = [
+    results = [
         *(
             CheckResult(CheckStatus.WARNING, "configuration", w)
             for w in site.settings.edition.warnings
@@ -43,14 +47,16 @@ def _configuration(site: Site) -> Iterator[CheckResult]:
         *(CheckResult(CheckStatus.FAILED, "configuration", fault) for fault in site.faults()),
     ]
     fine = f"{site.settings.conf}, for contract {site.contract}"
-    yield from findings or [CheckResult(CheckStatus.OK, "configuration", fine)]
+    yield from results or [CheckResult(CheckStatus.OK, "configuration", fine)]
 
 
 def _key(site: Site) -> CheckResult:
     path, key = site.settings.conf / KEY_FILE, site.keys.signing.public
     if stat.S_IMODE(path.stat().st_mode) & 0o077:
         return CheckResult(
-            CheckStatus.FAILED, "signing key", f"others can use it; run: chmod 600 {path}"
+            CheckStatus.FAILED,
+            "signing key",
+            f"other users have access to it; run: chmod 600 {path}",
         )
     return CheckResult(CheckStatus.OK, "signing key", f"{key.fingerprint}, RSA-{key.bits}")
 
@@ -60,13 +66,11 @@ def _folder(site: Site) -> CheckResult:
     nearest = next(path for path in (folder.path, *folder.path.parents) if path.exists())
     for path in (nearest, folder.state, folder.pending, folder.history, folder.receipts):
         if path.exists() and not os.access(path, os.R_OK | os.W_OK):
-            mend = "give it to the user that meterd runs as, and check as that user"
-            return CheckResult(
-                CheckStatus.FAILED, "audit folder", f"{path} is not writable; {mend}"
-            )
-    if shutil.disk_usage(nearest).free < _LITTLE_SPACE:
+            fix = "give it to the user that meterd runs as, and check as that user"
+            return CheckResult(CheckStatus.FAILED, "audit folder", f"{path} is not writable; {fix}")
+    if shutil.disk_usage(nearest).free < _MIN_FREE_BYTES:
         return CheckResult(
-            CheckStatus.WARNING, "audit folder", f"{nearest} is nearly full; make room"
+            CheckStatus.WARNING, "audit folder", f"{nearest} is nearly full; free some disk space"
         )
     if nearest == folder.path and nearest.stat().st_mode & stat.S_IRWXO:
         detail = f"it is open to everybody; run: chmod o= {nearest}"
@@ -75,9 +79,9 @@ def _folder(site: Site) -> CheckResult:
 
 
 def _licence(site: Site) -> CheckResult:
-    standing = site.licence_status()
+    licence = site.licence_status()
     return CheckResult(
-        CheckStatus.OK if standing.in_order else CheckStatus.WARNING, "licence", standing.summary
+        CheckStatus.OK if licence.in_order else CheckStatus.WARNING, "licence", licence.summary
     )
 
 
@@ -86,18 +90,23 @@ async def _receiver(site: Site) -> list[CheckResult]:
         skew = await site.client(Trail()).probe()
     except UploadError as error:
         if site.is_online and "unknown key" in str(error):
-            detail = "it does not know our key yet; meterd run enrols it, with the online password"
+            detail = (
+                "it does not know this site's key yet; "
+                "meterd run will enrol the key, with the online password"
+            )
             return [CheckResult(CheckStatus.WARNING, "receiver", detail)]
         return [CheckResult(CheckStatus.FAILED, "receiver", str(error))]
     if skew is None:
         clock = CheckResult(
-            CheckStatus.WARNING, "clock", "the reply had no date; the next upload will tell"
+            CheckStatus.WARNING, "clock", "the reply had no date; the next upload will check it"
         )
     elif abs(skew) > MAX_SKEW:
         clock = CheckResult(CheckStatus.FAILED, "clock", describe_skew(skew))
     else:
         clock = CheckResult(CheckStatus.OK, "clock", "it agrees with the receiver's")
     return [
-        CheckResult(CheckStatus.OK, "receiver", "it is the right one, and it knows our key"),
+        CheckResult(
+            CheckStatus.OK, "receiver", "it has the expected key, and it knows this site's key"
+        ),
         clock,
     ]

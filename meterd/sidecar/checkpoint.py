@@ -1,4 +1,7 @@
-"""Where metering had got to, as it is stored."""
+"""The checkpoint: how far metering had got, in the form in which it is stored.
+
+The names of the fields are the keys of the stored JSON, so they must not change.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +13,11 @@ from meterd.sources.base import Position
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`clock_offset` is the wall clock less the monotonic one, and holds only within `boot`."""
+    """The saved state of the metering loop, from which the next start continues.
+
+    `clock_offset` is the wall clock minus the monotonic clock. It can be compared with a later
+    offset only while the machine's boot id is still `boot`.
+    """
 
     meter: MeterState
     source_type: str

@@ -1,7 +1,17 @@
-"""`meterd run`: wires the stages together, and answers signals and systemd."""
+"""`meterd run`: starts the sidecar's parts, and answers signals and systemd.
+
+A lock in the audit folder allows only one daemon there, as two would bill the same time twice. The
+metering loop is the main task. Uploads, the status socket and the metrics run beside it, and end
+when it does.
+
+SIGTERM and SIGINT stop the source, which lets the loop write its last line. SIGHUP loads a new
+`Site`; if that fails, the old one stays in force, so a bad edit never stops metering. SIGUSR1
+starts a new chain in the trail.
+"""
 
 import asyncio
 import contextlib
+import ctypes
 import logging
 import os
 import signal
@@ -16,7 +26,6 @@ from meterd.config.logging import start_logging
 from meterd.errors import MeterdError, StorageError
 from meterd.sidecar.changes import changed_settings
 from meterd.sidecar.jobs import Jobs
-from meterd.sidecar.memory import give_back_large_blocks
 from meterd.sidecar.metering import Metering
 from meterd.sidecar.signing import publish_keys
 from meterd.sidecar.site import Site
@@ -27,16 +36,17 @@ from meterd.trail.factory import open_trail
 
 log = logging.getLogger(__name__)
 
-_FIXED_SETTINGS = ("source_type", "source", "slot", "monitoring", "trail")
-_FIXED_EDITION = ("contract", "audit_folder")
-_STUCK_SECONDS = 60
+_RESTART_ONLY_SETTINGS = ("source_type", "source", "slot", "monitoring", "trail")
+_RESTART_ONLY_EDITION = ("contract", "audit_folder")
+_MAX_STALL_SECONDS = 60
+_M_MMAP_THRESHOLD = -3  # From glibc's malloc.h.
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1)
 
 
 def run(conf: Path) -> None:
     # Until the handlers are in place, these signals wait rather than kill.
     signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
-    give_back_large_blocks()
+    _pin_mmap_threshold()
     site = Site.load(conf)
     site.make_folders()
     with contextlib.ExitStack() as stack:
@@ -55,7 +65,18 @@ def run(conf: Path) -> None:
         asyncio.run(Daemon(conf, site, trail).run())
 
 
+def _pin_mmap_threshold() -> None:
+    """Makes glibc return large blocks of memory to the system as soon as they are freed.
+
+    Otherwise it raises the threshold, and then keeps the memory that writing a checkpoint took.
+    """
+    with contextlib.suppress(AttributeError, OSError):
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 1 << 17)
+
+
 class Daemon:
+    """One run of the sidecar, from its start to its stop."""
+
     def __init__(self, conf: Path, site: Site, trail: Trail) -> None:
         self._conf = conf
         self._site = site
@@ -92,15 +113,15 @@ class Daemon:
             *(__version__, site.contract, self._metering.instance, site.settings.source_type),
             *(format_duration(site.settings.slot), site.folder.path),
         )
-        self._take_stock()
+        self._review_settings()
         await asyncio.to_thread(self._jobs.prepare)
-        await stack.enter_async_context(serving_daemon_state(site.folder, self._live))
+        await stack.enter_async_context(serving_daemon_state(site.folder, self._state))
         if site.settings.monitoring:
             from meterd.sidecar.monitoring import serving_metrics
 
             await stack.enter_async_context(
                 serving_metrics(
-                    site.settings.monitoring, self._trail, lambda: (self._site, self._live())
+                    site.settings.monitoring, self._trail, lambda: (self._site, self._state())
                 )
             )
         self._jobs.start()
@@ -115,11 +136,13 @@ class Daemon:
         sdnotify.notify_reloading()
         try:
             with self._trail.action(Kind.CONFIG_RELOAD) as outputs:
-                self._site = self._without_fixed_changes(Site.load(self._conf, self._site.clock))
+                self._site = self._keep_restart_only_settings(
+                    Site.load(self._conf, self._site.clock)
+                )
                 start_logging(self._site.settings.logging)
                 self._metering.site = self._site
                 self._jobs.reconfigure(self._site)
-                outputs["changed"] = changed = ", ".join(self._take_stock()) or "nothing"
+                outputs["changed"] = changed = ", ".join(self._review_settings()) or "nothing"
         except (MeterdError, OSError) as error:
             self._reload_error = f"the last reload failed, so the old settings stay: {error}"
             log.error("%s", self._reload_error)
@@ -127,11 +150,15 @@ class Daemon:
             log.info("reloaded; changed: %s", changed)
         sdnotify.notify("READY=1")
 
-    def _without_fixed_changes(self, site: Site) -> Site:
+    def _keep_restart_only_settings(self, site: Site) -> Site:
         """An instance has one source, slot length, contract and folder for all its life."""
         old, new = self._site.settings, site.settings
-        edition = replace(new.edition, **{n: getattr(old.edition, n) for n in _FIXED_EDITION})
-        settings = replace(new, edition=edition, **{n: getattr(old, n) for n in _FIXED_SETTINGS})
+        edition = replace(
+            new.edition, **{n: getattr(old.edition, n) for n in _RESTART_ONLY_EDITION}
+        )
+        settings = replace(
+            new, edition=edition, **{n: getattr(old, n) for n in _RESTART_ONLY_SETTINGS}
+        )
         self._reload_error = None
         if settings != new:
             self._reload_error = (
@@ -141,13 +168,13 @@ class Daemon:
             log.warning("%s", self._reload_error)
         return replace(site, settings=settings, folder=self._site.folder)
 
-    def _take_stock(self) -> list[str]:
-        """Says what is amiss in the settings, and records which of them changed."""
-        site, standing = self._site, self._site.licence_status()
+    def _review_settings(self) -> list[str]:
+        """Logs what is wrong with the settings, and records and returns those that changed."""
+        site, licence = self._site, self._site.licence_status()
         for warning in (*site.settings.edition.warnings, *site.faults()):
             log.warning("%s", warning)
         log.log(
-            logging.INFO if standing.in_order else logging.WARNING, "licence: %s", standing.summary
+            logging.INFO if licence.in_order else logging.WARNING, "licence: %s", licence.summary
         )
         try:
             publish_keys(site.folder, site.keys)
@@ -157,20 +184,20 @@ class Daemon:
         if changed:
             self._trail.record(Kind.CONFIG_CHANGE, Point.OUTPUT, keys=", ".join(changed))
         if "licence" in changed:
-            self._trail.record(Kind.LICENCE_CHANGE, Point.OUTPUT, licence=standing.summary)
+            self._trail.record(Kind.LICENCE_CHANGE, Point.OUTPUT, licence=licence.summary)
         return changed
 
     async def _feed_watchdog(self) -> None:
-        """Only while the metering loop turns, so that systemd restarts one that is stuck."""
+        """Notifies systemd only while the metering loop runs, so that a stuck one is restarted."""
         clock, metering = self._site.clock, self._metering
         while interval := sdnotify.watchdog_interval():
-            if clock.monotonic() - metering.last_turn < _STUCK_SECONDS:
+            if clock.monotonic() - metering.last_iteration < _MAX_STALL_SECONDS:
                 sessions = metering.meter.sessions
                 status = f"STATUS={sessions.active} active, {sessions.prestarted} prestarted"
                 sdnotify.notify("WATCHDOG=1", status)
             await clock.sleep(interval)
 
-    def _live(self) -> DaemonState:
+    def _state(self) -> DaemonState:
         metering = self._metering
         return DaemonState(
             pid=os.getpid(),

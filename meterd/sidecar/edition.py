@@ -1,7 +1,9 @@
-"""edition.xml: the contract, where the audit log goes, and the way out of the network.
+"""Reads edition.xml: the contract, the licence, the audit folder and the proxy settings.
 
-Products and hand-written files nest these elements differently, so one whose name says what it is
-counts wherever it stands. Only `<path>`, `<file_path>` and a proxy's fields depend on their parent.
+Products and hand-written files nest these elements differently, so an element with an unambiguous
+name is accepted wherever it stands. Only `<path>`, `<file_path>` and a proxy's fields depend on
+their parent. The file may hold another product's settings too, so an unknown element is ignored. It
+gets a warning only if it looks like one of ours, misspelt or misplaced.
 """
 
 import difflib
@@ -53,7 +55,7 @@ _BOUND_TO_PARENT = {
     *_CHILDREN["socks_proxy"],
     *_CHILDREN["pac_files"],
 }
-# The model's own elements that resemble ours.
+# Elements of other products that resemble ours, and are no misspellings.
 _NOT_OURS = {"community_edition_details", "automatic_update_check"}
 _INSTEAD_OF_TEXT = {
     "audit_logs": "put the folder in a <path> inside it",
@@ -65,6 +67,11 @@ _INSTEAD_OF_TEXT = {
 
 
 class Validation(StrEnum):
+    """The way in which the licence is validated: the value of `<license_validation>`.
+
+    The name of this class is part of the stored digests of the settings, so it must not change.
+    """
+
     DEMO = "DEMO"
     FILE = "FILE"
     ONLINE = "ONLINE"
@@ -72,6 +79,8 @@ class Validation(StrEnum):
 
 @dataclass(frozen=True)
 class Edition:
+    """The settings in edition.xml, with the warnings that reading them gave."""
+
     contract: str
     validation: Validation
     licence_type: str
@@ -221,7 +230,7 @@ def _pac_file(element: Element) -> str | Path | None:
 
 
 def _check_structure(root: Element) -> None:
-    """Speaks up about whatever was probably meant for us, but would be passed over."""
+    """Reports whatever was probably meant for meterd, but would be ignored."""
     for parent in root.walk():
         if parent.name in _INSTEAD_OF_TEXT and parent.content.strip():
             parent.fail(f"holds text of its own; {_INSTEAD_OF_TEXT[parent.name]}")

@@ -1,4 +1,4 @@
-"""The zip for a manual upload. Lines stay pending: only a receipt moves them."""
+"""Writes the zip for a manual upload. Lines stay pending, because only a receipt moves them."""
 
 import os
 import zipfile

@@ -1,4 +1,8 @@
-"""`meterd init`: writes a configuration folder from the commented one that ships."""
+"""`meterd init`: writes a configuration folder from the templates that ship with meterd.
+
+The templates are edited as text, so that their comments survive. No file is overwritten, so running
+the command again is safe, and creates only what is missing.
+"""
 
 import json
 import re
@@ -31,6 +35,8 @@ _SOURCE_BLOCK = re.compile(r"^source:\n(?:  .*\n)+", re.MULTILINE)
 
 @dataclass(frozen=True)
 class InitOptions:
+    """The values that `meterd init` puts into the templates."""
+
     contract: str
     source: Mapping[str, str]
     slot: str = "10m"
@@ -40,16 +46,16 @@ class InitOptions:
     receiver_keys: ReceiverKeys | None = None
 
 
-def initialise(home: Path, choices: InitOptions) -> tuple[Settings, list[Path]]:
+def initialise(home: Path, options: InitOptions) -> tuple[Settings, list[Path]]:
     """Overwrites nothing. Returns the settings, and the files that were there and were kept."""
     conf, disk = home / "conf", Disk()
     files = {
-        conf / EDITION_FILE: _edition(choices.contract),
-        conf / SETTINGS_FILE: _settings(choices),
+        conf / EDITION_FILE: _edition(options.contract),
+        conf / SETTINGS_FILE: _settings(options),
     }
     _check(files[conf / SETTINGS_FILE], conf)
-    if choices.receiver_keys:
-        files[conf / "receiver_public_key.txt"] = choices.receiver_keys.pem()
+    if options.receiver_keys:
+        files[conf / "receiver_public_key.txt"] = options.receiver_keys.pem()
     kept = [path for path in [*files, conf / KEY_FILE] if path.exists()]
     with storage_errors(f"write to {home}"):
         make_folder(conf)
@@ -68,7 +74,7 @@ def initialise(home: Path, choices: InitOptions) -> tuple[Settings, list[Path]]:
 
 
 def _check(text: str, conf: Path) -> None:
-    """Before anything is written, since a second run would keep a wrong file."""
+    """Validates the settings before they are written, as a second run would keep a wrong file."""
     path = conf / SETTINGS_FILE
     try:
         settings_from(conf, read_edition(shipped(f"conf/{EDITION_FILE}")), parse_yaml(text, path))
@@ -88,18 +94,18 @@ def _edition(contract: str) -> str:
     )
 
 
-def _settings(choices: InitOptions) -> str:
+def _settings(options: InitOptions) -> str:
     text = shipped(f"conf/{SETTINGS_FILE}").read_text("utf-8")
     values = {
-        "slot": choices.slot,
-        "crypto": choices.crypto,
-        "  every": choices.every,
-        "  url": choices.receiver_url,
+        "slot": options.slot,
+        "crypto": options.crypto,
+        "  every": options.every,
+        "  url": options.receiver_url,
     }
     for key, value in values.items():
         if value and (found := re.search(rf"^{key}:.*", text, re.MULTILINE)):
             text = f"{text[: found.start()]}{key}: {_scalar(value)}{text[found.end() :]}"
-    source = "".join(f"  {key}: {_scalar(value)}\n" for key, value in choices.source.items())
+    source = "".join(f"  {key}: {_scalar(value)}\n" for key, value in options.source.items())
     return _SOURCE_BLOCK.sub(lambda _: f"source:\n{source}", text)
 
 

@@ -30,6 +30,11 @@ _DAY = timedelta(days=1)
 
 
 class Jobs:
+    """The scheduler of licence validation, upload and sync, which run in that order.
+
+    Each has its own backoff, so that one that keeps failing does not delay the others.
+    """
+
     def __init__(self, site: Site, trail: Trail, transport: Transport | None = None) -> None:
         self._site = site
         self._trail = trail
@@ -40,7 +45,7 @@ class Jobs:
         )
         self._started = site.clock.now()
         self._validated: float | None = None
-        self._upload_owed = self._sync_owed = False
+        self._upload_due = self._sync_due = False
         self._scheduler = AsyncIOScheduler(timezone=UTC)
         self._task: asyncio.Task[None] | None = None
 
@@ -67,7 +72,7 @@ class Jobs:
         self.reschedule()
 
     def reconfigure(self, site: Site) -> None:
-        """New settings may be the mend for a failure, so they are tried at once."""
+        """New settings may fix a failure, so they are tried at once."""
         self._site, self._validated = site, None
         for backoff in (self._upload_backoff, self._sync_backoff, self._validation_backoff):
             backoff.reset()
@@ -101,14 +106,16 @@ class Jobs:
         if not site.uploads_by_itself:
             return
         every = site.settings.upload.every
-        async with contextlib.aclosing(SubprocessTransport(site.settings.routes)) as courier:
-            uploader = site.uploader(self._trail, self._transport or courier)
+        async with contextlib.aclosing(
+            SubprocessTransport(site.settings.routes)
+        ) as subprocess_transport:
+            uploader = site.uploader(self._trail, self._transport or subprocess_transport)
             if site.is_online and is_due(self._validated, _DAY, self._clock.now()):
                 validate = partial(self._validate, site, uploader)
                 await self._try("licence validation", validate, self._validation_backoff, _DAY)
             upload = partial(self._upload_if_due, site, uploader)
             await self._try("upload", upload, self._upload_backoff, every)
-            if self._sync_owed:
+            if self._sync_due:
                 await self._try("sync", partial(self._sync, uploader), self._sync_backoff, every)
 
     async def _poll(self) -> None:
@@ -136,19 +143,19 @@ class Jobs:
 
     async def _validate(self, site: Site, uploader: Uploader) -> None:
         await uploader.validate(site.online_password())
-        self._validated, self._upload_owed = self._clock.now(), True
+        self._validated, self._upload_due = self._clock.now(), True
         self._upload_backoff.reset()
         log.info("licence validated: %s", site.licence_status().summary)
 
     async def _upload_if_due(self, site: Site, uploader: Uploader) -> None:
         since = read_upload_state(site.folder).period_start or self._started
-        if self._upload_owed or is_due(since, site.settings.upload.every, self._clock.now()):
+        if self._upload_due or is_due(since, site.settings.upload.every, self._clock.now()):
             uploaded = await uploader.upload()
-            self._upload_owed, self._sync_owed = False, True
+            self._upload_due, self._sync_due = False, True
             log.info("%s", uploaded)
 
     async def _sync(self, uploader: Uploader) -> None:
         result = await uploader.sync()
-        self._sync_owed = False
+        self._sync_due = False
         if result.sent or result.fetched or result.rejected:
             log.info("sync: %s", result)

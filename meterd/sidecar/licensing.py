@@ -1,4 +1,9 @@
-"""Which licence is in force. Whatever the answer, metering goes on."""
+"""Finds the licence that is in force. Metering goes on whether there is one or not.
+
+The candidates are the files that edition.xml names or, with ONLINE validation, the licence that the
+receiver last sent. The first one wins that the vendor signed, is for this contract and has not
+expired.
+"""
 
 import contextlib
 from dataclasses import dataclass
@@ -16,7 +21,11 @@ _NO_MAC = "00:00:00:00:00:00"
 
 @dataclass(frozen=True)
 class LicenceStatus:
-    """`summary` says what is in force, or why nothing is and what to do about it."""
+    """The licence in force, if any.
+
+    `summary` states its terms, or says why there is none and what to do. `expected` is false where
+    it is normal to have no licence.
+    """
 
     licence: Licence | None
     summary: str
@@ -76,7 +85,7 @@ def _terms(licence: Licence) -> str:
 
 
 def machine_mac() -> str:
-    """That of the first physical interface: virtual ones come and go."""
+    """The MAC address of the first physical interface, since virtual ones come and go."""
     interfaces = sorted(_INTERFACES.glob("*"), key=lambda i: (not (i / "device").exists(), i.name))
     for interface in interfaces:
         with contextlib.suppress(OSError, ValueError):

@@ -1,4 +1,13 @@
-"""The metering loop: source -> meter -> signed lines -> pending file."""
+"""The metering loop: source -> meter -> signed lines -> pending file.
+
+Each batch of events goes to the meter, and each slot that the meter closes is signed. New lines are
+committed together with a checkpoint, so that after a crash no line is lost and no second is billed
+twice. If the disk refuses the write, the lines are held in memory and metering goes on.
+
+At the start, a source that can replay its events continues from the position in the checkpoint.
+With any other source, the time for which meterd was not running is blind, and is not billed. Time
+that the clock skips when it jumps forward is not billed either.
+"""
 
 import asyncio
 import hashlib
@@ -23,14 +32,17 @@ from meterd.trail.events import Context, Kind, Point
 log = logging.getLogger(__name__)
 
 # What a source cannot replay is lost in a crash, so it is saved often.
-_SAVE_EVERY = 5
-_SAVE_EVERY_IF_REPLAYABLE = 60
-_SMALLEST_STEP = 1
-_INTERVALS_KEPT = 100
+_SAVE_SECONDS = 5
+_SAVE_SECONDS_IF_REPLAYABLE = 60
+_MIN_CLOCK_STEP_SECONDS = 1
+_MAX_BLIND_INTERVALS = 100
 
 
 class Metering:
-    """One instance. `site` may be replaced at any time, to sign with another key or MAC."""
+    """The metering loop of one instance.
+
+    `site` may be replaced at any time, to sign with another key or MAC address.
+    """
 
     def __init__(
         self, site: Site, trail: Trail, on_clock_step: Callable[[], None] = lambda: None
@@ -39,7 +51,7 @@ class Metering:
         self.instance = secrets.token_hex(8)
         self.counter = 0
         self.storage_error: str | None = None
-        self.blind_intervals: deque[BlindInterval] = deque(maxlen=_INTERVALS_KEPT)
+        self.blind_intervals: deque[BlindInterval] = deque(maxlen=_MAX_BLIND_INTERVALS)
         self._trail = trail
         self._on_clock_step = on_clock_step
         self._clock = clock = site.clock
@@ -47,10 +59,10 @@ class Metering:
         self._boot = boot_id()
         self._last_now = clock.now()
         self._offset = self._last_now - clock.monotonic()
-        self._said_accuracy: Accuracy | None = None
-        self._said_blind: str | None = None
-        self._saved = float("-inf")
-        self.last_turn = clock.monotonic()
+        self._logged_accuracy: Accuracy | None = None
+        self._logged_blind_reason: str | None = None
+        self._last_save = float("-inf")
+        self.last_iteration = clock.monotonic()
 
         checkpoint, self.unwritten = self._pending.read_checkpoint(Checkpoint.build)
         self.meter, resume = self._resume(checkpoint)
@@ -64,18 +76,18 @@ class Metering:
         """Until the source is stopped. Raises StorageError if the last lines can't be written."""
         async for batch in self.source.batches():
             self.meter.apply(batch, now=self._read_clock())
-            self._report()
+            self._log_changes()
             signed = self._sign_slots()
-            self.last_turn = self._clock.monotonic()
+            self.last_iteration = self._clock.monotonic()
             relaxed = self._replayable and not self.storage_error
-            period = _SAVE_EVERY_IF_REPLAYABLE if relaxed else _SAVE_EVERY
-            if signed or self.last_turn - self._saved >= period:
+            period = _SAVE_SECONDS_IF_REPLAYABLE if relaxed else _SAVE_SECONDS
+            if signed or self.last_iteration - self._last_save >= period:
                 await self._save()
         self.meter.flush()
         self._sign_slots()
         await self._save()
         if self.storage_error:
-            self._give_up()
+            self._raise_for_unwritten_lines()
         # Once more, without the lines, so that the next start has nothing to recover.
         await self._save()
 
@@ -92,7 +104,7 @@ class Metering:
             )
             return meter, None
         step = self._offset - checkpoint.clock_offset
-        if self._boot and checkpoint.boot == self._boot and step > _SMALLEST_STEP:
+        if self._boot and checkpoint.boot == self._boot and step > _MIN_CLOCK_STEP_SECONDS:
             # When it jumped is unknown. Leaving out as much time at least invents none.
             meter.skip(checkpoint.written, checkpoint.written + step)
         return meter, Resume(meter.position, checkpoint.position)
@@ -102,7 +114,7 @@ class Metering:
         now = self._clock.now()
         offset = now - self._clock.monotonic()
         step = offset - self._offset
-        if abs(step) > _SMALLEST_STEP:
+        if abs(step) > _MIN_CLOCK_STEP_SECONDS:
             log.warning(
                 "the clock jumped %s by %s",
                 "forward" if step > 0 else "back",
@@ -114,9 +126,9 @@ class Metering:
         self._last_now, self._offset = now, offset
         return now
 
-    def _report(self) -> None:
-        if (accuracy := self.source.accuracy) != self._said_accuracy:
-            self._said_accuracy = accuracy
+    def _log_changes(self) -> None:
+        if (accuracy := self.source.accuracy) != self._logged_accuracy:
+            self._logged_accuracy = accuracy
             log.log(
                 logging.INFO if accuracy.exact else logging.WARNING, "the count is %s", accuracy
             )
@@ -126,9 +138,9 @@ class Metering:
                 log.warning("blind, and not billed: %s", describe_interval(interval))
         blind = self.meter.blind
         if blind is None:
-            self._said_blind = None
-        elif blind.reason != self._said_blind and blind.end - blind.start >= 1:
-            self._said_blind = blind.reason
+            self._logged_blind_reason = None
+        elif blind.reason != self._logged_blind_reason and blind.end - blind.start >= 1:
+            self._logged_blind_reason = blind.reason
             log.warning("blind since %s: %s", iso(blind.start), blind.reason)
 
     def _sign_slots(self) -> bool:
@@ -171,7 +183,7 @@ class Metering:
             clock_offset=self._offset,
             written=self._last_now,
         )
-        self._saved = self._clock.monotonic()
+        self._last_save = self._clock.monotonic()
         try:
             await asyncio.to_thread(self._pending.commit, checkpoint.dump(), self.unwritten)
         except StorageError as error:
@@ -186,14 +198,14 @@ class Metering:
                 log.warning("writing works again; caught up on %d lines", len(self.unwritten))
             self.storage_error, self.unwritten = None, []
 
-    def _give_up(self) -> None:
+    def _raise_for_unwritten_lines(self) -> None:
         if self._replayable:
-            mend = "the next start works them out again from the broker's log"
+            fix = "the next start works them out again from the broker's log"
         else:
-            mend = f"add the lines logged above to {self.site.folder.pending}"
+            fix = f"add the lines logged above to {self.site.folder.pending}"
             for text in self.unwritten:
                 log.error("not written: %s", text)
-        raise StorageError(f"{self.storage_error}; {len(self.unwritten)} lines are held: {mend}")
+        raise StorageError(f"{self.storage_error}; {len(self.unwritten)} lines are held: {fix}")
 
 
 def describe_interval(interval: BlindInterval) -> str:

@@ -1,4 +1,8 @@
-"""`/metrics` for Prometheus, and `/healthz`."""
+"""Serves `/metrics` for Prometheus, and `/healthz`.
+
+Both are calculated for each request by `read_status`, as `meterd status` is. The daemon imports
+this module only if `monitoring.listen` is set, to save the memory of a web server.
+"""
 
 import asyncio
 import contextlib
@@ -22,13 +26,13 @@ async def serving_metrics(
     address: tuple[str, int], trail: Trail, snapshot: Callable[[], tuple[Site, DaemonState]]
 ) -> AsyncIterator[None]:
     async def answer(request: web.Request) -> web.Response:
-        site, live = snapshot()
+        site, daemon = snapshot()
         try:
-            status = await asyncio.to_thread(read_status, site, live)
+            status = await asyncio.to_thread(read_status, site, daemon)
         except MeterdError as error:
             return web.Response(status=503, text=f"{error}\n")
         if request.path == "/metrics":
-            body = generate_latest(_Metrics(status, live))
+            body = generate_latest(_Metrics(status, daemon))
             return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
         text = "".join(f"{problem}\n" for problem in status.problems)
         return web.Response(status=503 if text else 200, text=text or "ok\n")
@@ -57,34 +61,38 @@ async def serving_metrics(
 
 
 class _Metrics(Collector):
-    def __init__(self, status: Status, live: DaemonState) -> None:
+    """The Prometheus collector of one request's metrics."""
+
+    def __init__(self, status: Status, daemon: DaemonState) -> None:
         self._status = status
-        self._live = live
+        self._live = daemon
 
     def collect(self) -> Iterator[Metric]:
-        status, live = self._status, self._live
-        progress, licence = status.progress, status.standing.licence
+        status, daemon = self._status, self._live
+        upload, licence = status.upload, status.licence_status.licence
         gauges = {
-            "sessions_active": (live.active, "Sessions that are counted"),
-            "sessions_prestarted": (live.prestarted, "Sessions that have made no request"),
-            "source_exact": (live.exact, "1 if the count is exact, 0 if approximate"),
-            "blind": (live.blind is not None, "1 while the broker cannot be seen"),
+            "sessions_active": (daemon.active, "Sessions that are counted"),
+            "sessions_prestarted": (daemon.prestarted, "Sessions that have made no request"),
+            "source_exact": (daemon.exact, "1 if the count is exact, 0 if approximate"),
+            "blind": (daemon.blind is not None, "1 while the broker cannot be seen"),
             "lines_pending": (status.pending, "Lines that the receiver has not confirmed"),
-            "lines_held": (live.held, "Lines that could not be written to disk"),
-            "upload_failing": (bool(progress.upload_error), "1 if the last upload failed"),
-            "last_upload_timestamp_seconds": (progress.last_upload, "The last good upload"),
+            "lines_held": (daemon.held, "Lines that could not be written to disk"),
+            "upload_failing": (bool(upload.upload_error), "1 if the last upload failed"),
+            "last_upload_timestamp_seconds": (upload.last_upload, "When an upload last succeeded"),
             "next_upload_timestamp_seconds": (status.next_upload, "When the next upload is due"),
-            "clock_skew_seconds": (progress.skew, "This clock less the receiver's"),
+            "clock_skew_seconds": (upload.skew, "This clock minus the receiver's"),
             "licence_limit": (licence.limit if licence else None, "Sessions that are allowed"),
-            "problems": (len(status.problems), "Things that need a person; see meterd status"),
+            "problems": (len(status.problems), "Problems that need attention; see meterd status"),
         }
         for name, (value, description) in gauges.items():
             if value is not None:
                 yield GaugeMetricFamily(f"meterd_{name}", description, value)
-        yield CounterMetricFamily("meterd_lines_signed", "Since the start", live.lines_signed)
         yield CounterMetricFamily(
-            "meterd_lines_rejected", "Named as damaged in receipts", progress.rejected_in_all
+            "meterd_lines_signed", "Lines signed since the start", daemon.lines_signed
         )
         yield CounterMetricFamily(
-            "meterd_trail_dropped", "Trail records that an output left out", live.trail_dropped
+            "meterd_lines_rejected", "Lines that the receiver rejected", upload.rejected_in_all
+        )
+        yield CounterMetricFamily(
+            "meterd_trail_dropped", "Trail records that an output left out", daemon.trail_dropped
         )

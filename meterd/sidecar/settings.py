@@ -20,6 +20,8 @@ SETTINGS_FILE = "meterd.yaml"
 
 @dataclass(frozen=True)
 class UploadSettings:
+    """The `upload` section of meterd.yaml."""
+
     url: str | None
     receiver_key: Path
     every: timedelta
@@ -29,6 +31,11 @@ class UploadSettings:
 
 @dataclass(frozen=True)
 class Settings:
+    """All the settings of a site. `slot` is in seconds.
+
+    The names of the fields feed the stored digests of the settings, so they must not change.
+    """
+
     conf: Path
     edition: Edition
     source_type: str

@@ -1,4 +1,8 @@
-"""The site's signing key, and the public keys of all that it has had."""
+"""The site's signing key, and the public halves of all the keys that it has had.
+
+Rotation destroys the old private key and keeps its public key, so old lines can still be verified.
+`rsa_public_key.txt` in the audit folder is a copy of all the public keys, for the vendor.
+"""
 
 import os
 from dataclasses import dataclass
@@ -17,7 +21,7 @@ _RETIRED_FILE = "retired_public_keys.txt"
 
 @dataclass(frozen=True)
 class SiteKeys:
-    """`public` has the current key first."""
+    """A site's signing key, and all its public keys with the current one first."""
 
     signing: PrivateKey
     public: tuple[PublicKey, ...]
@@ -36,7 +40,7 @@ def read_keys(conf: Path, folder: Folder) -> SiteKeys:
 
 
 def publish_keys(folder: Folder, keys: SiteKeys) -> None:
-    """Sees to it that `rsa_public_key.txt` can check every line in the folder."""
+    """Updates `rsa_public_key.txt`, so that it can verify every line in the folder."""
     if tuple(_published(folder)) != keys.public:
         with storage_errors(f"write {folder.public_key}"):
             Disk().replace(folder.public_key, _pem(keys.public), PUBLIC)

@@ -1,4 +1,7 @@
-"""One installation: its settings with the keys and the licence that they point to."""
+"""One installation: its settings, with the keys and the licence that they point to.
+
+The daemon and the commands all get their upload client from here, so that they behave alike.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +28,8 @@ from meterd.upload.uploader import Uploader
 
 @dataclass(frozen=True)
 class Site:
+    """A site's settings and keys, as they were loaded. A reload makes a new `Site`."""
+
     settings: Settings
     folder: Folder
     keys: SiteKeys
@@ -34,7 +39,7 @@ class Site:
 
     @classmethod
     def load(cls, conf: Path, clock: Clock | None = None) -> "Site":
-        """Reads, and writes nothing."""
+        """Reads the configuration folder, and writes nothing."""
         settings, clock = read_settings(conf), clock or Clock()
         edition, upload = settings.edition, settings.upload
         folder = Folder(edition.audit_folder)
@@ -117,7 +122,7 @@ class Site:
             )
         if settings.upload.url is None or self.receiver_keys is None:
             raise ConfigError(
-                f"{settings.conf / SETTINGS_FILE}: upload.url is not set; name the receiver"
+                f"{settings.conf / SETTINGS_FILE}: upload.url is not set; give the receiver's URL"
             )
         return Client(
             Destination(settings.upload.url, self.receiver_keys),

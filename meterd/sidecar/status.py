@@ -1,4 +1,8 @@
-"""How the site is doing, and what of that needs a person."""
+"""The state of a site, and the problems in it that need attention.
+
+It combines what is stored in the audit folder with what the running daemon reports. `meterd
+status`, `/metrics` and `/healthz` all start from this one list of problems.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,64 +20,62 @@ _GRACE_SECONDS = 3600
 
 @dataclass(frozen=True)
 class Status:
-    """`live` is None when the daemon does not answer."""
+    """The state of a site at one moment. `daemon` is None if the daemon does not answer."""
 
-    live: DaemonState | None
+    daemon: DaemonState | None
     pending: int
-    progress: UploadState
+    upload: UploadState
     next_upload: float | None
-    standing: LicenceStatus
+    licence_status: LicenceStatus
     problems: tuple[str, ...]
 
     @property
     def last_error(self) -> str | None:
-        progress, storage = self.progress, self.live and self.live.storage_error
-        return storage or progress.upload_error or progress.validation_error or progress.sync_error
+        upload, storage = self.upload, self.daemon and self.daemon.storage_error
+        return storage or upload.upload_error or upload.validation_error or upload.sync_error
 
 
-def read_status(site: Site, live: DaemonState | None) -> Status:
-    progress, standing, now = (
-        read_upload_state(site.folder),
-        site.licence_status(),
-        site.clock.now(),
-    )
+def read_status(site: Site, daemon: DaemonState | None) -> Status:
+    upload = read_upload_state(site.folder)
+    licence_status = site.licence_status()
+    now = site.clock.now()
     due = None
-    if site.uploads_by_itself and progress.period_start:
-        due = progress.period_start + site.settings.upload.every.total_seconds()
-    problems = [*_daemon_problems(live), *site.faults(), *_upload_problems(progress, due, now)]
-    if standing.needs_attention:
-        problems.append(f"licence: {standing.summary}")
-    retry = now + live.retry_in if live and live.retry_in else None
+    if site.uploads_by_itself and upload.period_start:
+        due = upload.period_start + site.settings.upload.every.total_seconds()
+    problems = [*_daemon_problems(daemon), *site.faults(), *_upload_problems(upload, due, now)]
+    if licence_status.needs_attention:
+        problems.append(f"licence: {licence_status.summary}")
+    retry = now + daemon.retry_in if daemon and daemon.retry_in else None
     pending = Pending(site.folder).count()
-    return Status(live, pending, progress, retry or due, standing, tuple(problems))
+    return Status(daemon, pending, upload, retry or due, licence_status, tuple(problems))
 
 
-def _daemon_problems(live: DaemonState | None) -> Iterator[str]:
-    if live is None:
+def _daemon_problems(daemon: DaemonState | None) -> Iterator[str]:
+    if daemon is None:
         yield "meterd is not running, so sessions are not being metered; start it"
         return
-    if live.blind:
-        yield f"blind since {iso(live.blind.start)}: {live.blind.reason}"
-    if live.storage_error:
-        yield f"{live.storage_error}; {live.held} lines are held in memory until that is mended"
-    if live.reload_error:
-        yield live.reload_error
-    yield from live.trail_problems
+    if daemon.blind:
+        yield f"blind since {iso(daemon.blind.start)}: {daemon.blind.reason}"
+    if daemon.storage_error:
+        yield f"{daemon.storage_error}; {daemon.held} lines are held in memory until that is fixed"
+    if daemon.reload_error:
+        yield daemon.reload_error
+    yield from daemon.trail_problems
 
 
-def _upload_problems(progress: UploadState, due: float | None, now: float) -> Iterator[str]:
+def _upload_problems(upload: UploadState, due: float | None, now: float) -> Iterator[str]:
     failures = {
-        "licence validation": progress.validation_error,
-        "upload": progress.upload_error,
-        "sync": progress.sync_error,
+        "licence validation": upload.validation_error,
+        "upload": upload.upload_error,
+        "sync": upload.sync_error,
     }
     yield from (f"the last {step} failed: {error}" for step, error in failures.items() if error)
-    if due and now > due + _GRACE_SECONDS and not progress.upload_error:
+    if due and now > due + _GRACE_SECONDS and not upload.upload_error:
         yield f"an upload has been due since {iso(due)}; run: meterd upload"
-    if progress.rejected_last_time:
+    if upload.rejected_last_time:
         yield (
-            f"the receiver rejected {progress.rejected_last_time} damaged lines in the last "
-            f"upload, now in the history file; tell the vendor ({progress.last_rejection})"
+            f"the receiver rejected {upload.rejected_last_time} damaged lines in the last "
+            f"upload, now in the history file; tell the vendor ({upload.last_rejection})"
         )
-    if abs(progress.skew or 0) > MAX_SKEW:
-        yield describe_skew(progress.skew or 0)
+    if abs(upload.skew or 0) > MAX_SKEW:
+        yield describe_skew(upload.skew or 0)

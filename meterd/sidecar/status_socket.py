@@ -1,6 +1,7 @@
-"""What only the running daemon knows, and the socket over which `meterd status` asks for it.
+"""The Unix socket over which `meterd status` asks for what only the running daemon knows.
 
-A socket rather than a file, because the answer matters most when the disk is full.
+The daemon answers each connection with one JSON object, and closes it. It is a socket rather than a
+file, because the answer matters most when the disk is full.
 """
 
 import asyncio
@@ -20,6 +21,11 @@ log = logging.getLogger("meterd.sidecar.live")
 
 @dataclass(frozen=True)
 class DaemonState:
+    """The figures and errors that the daemon holds in memory.
+
+    The names of the fields are the keys of the JSON, which another version of meterd may read.
+    """
+
     pid: int
     instance: str
     lines_signed: int

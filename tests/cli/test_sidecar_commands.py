@@ -79,7 +79,7 @@ def test_init_with_a_bad_option_writes_nothing(command, tmp_path, options, cause
 
 
 @pytest.mark.parametrize("name", ["check", "status", "upload", "sync", "rotate-key"])
-def test_bad_configuration_gets_one_line_with_file_place_and_mend(command, site, name):
+def test_bad_configuration_gets_one_line_with_file_place_and_fix(command, site, name):
     site.edition(
         proxy="\n<http_proxy><proxy_host>h</proxy_host><proxy_port>80a</proxy_port></http_proxy>"
     )

@@ -50,7 +50,7 @@ def test_verify_counts_and_names_every_line_that_is_left_out(command):
     ]
 
 
-def test_verify_says_no_to_an_empty_file_and_to_another_contract(command, folder):
+def test_verify_fails_on_an_empty_file_and_on_another_contract(command, folder):
     (folder / "empty.txt").touch()
     assert "0 valid" in command("verify", "--key", "key.txt", "empty.txt", expect=1).out
     done = command("verify", "--key", "key.txt", "--contract", "OTHER", "good.txt", expect=1)

@@ -165,7 +165,7 @@ def test_any_sign_of_a_demo_outranks_the_validation(read, content, contract):
     assert edition.warnings == ()
 
 
-def test_error_names_file_line_value_and_mend(read):
+def test_error_names_file_line_value_and_fix(read):
     text = '\n<?xml version="1.0"\n?>\n<c>\n' + proxy(port="80a") + "</c>"
     assert error_of(read, text.encode()) == (
         'conf/edition.xml:5: <proxy_port> is "80a"; expected a number from 1 to 65535'

@@ -74,9 +74,9 @@ def test_a_licence_reads_the_same_however_it_was_saved(licensee, receiver, saved
 async def test_with_a_bad_file_metering_and_uploading_go_on(licensee, receiver, content, cause):
     name_files(licensee, content(receiver))
     licensee.configure(upload={"every": "20m"})
-    standing = licensee.site().licence_status()
-    assert (standing.licence, standing.needs_attention) == (None, True)
-    assert cause in standing.summary
+    status = licensee.site().licence_status()
+    assert (status.licence, status.needs_attention) == (None, True)
+    assert cause in status.summary
     await live(licensee.site(), Script((), MARCH_5 + 1800, step=60), licensee.wire)
     assert receiver.stored() == licensee.history() != []
 

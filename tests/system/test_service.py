@@ -185,10 +185,10 @@ def test_check_passes_a_good_set_up_and_sends_no_usage(site, tap):
     assert {request.path for request in tap.passed} == {"/healthz", "/v1/holdings"}
 
 
-def test_check_names_each_fault_with_its_mend(site):
+def test_check_names_each_fault_with_its_fix(site):
     (site.conf / "signing_key.pem").chmod(0o644)
     site.configure(source={"path": "nowhere.log"})
     site.edition(contract="UNHEARD-OF")
     failed = [r for r in site.run("check", expect=1).stdout.splitlines() if r.startswith("FAILED")]
-    for row, mend in zip(failed, ["chmod 600", "nowhere.log", "<contract_id>"], strict=True):
-        assert mend in row
+    for row, fix in zip(failed, ["chmod 600", "nowhere.log", "<contract_id>"], strict=True):
+        assert fix in row

@@ -1,4 +1,8 @@
-"""Reads a file that somebody sent into numbered candidate lines."""
+"""Reads a file that somebody sent into blocks of numbered rows.
+
+A row is a line of the file. A candidate is a piece of a row that may be an audit line. Rows stay
+together in one string per block, because that is cheap to send to another process.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -35,9 +39,9 @@ class Block(NamedTuple):
 
 
 def read_blocks(
-    source: Path | IO[bytes], name: str, account: ReadSummary, limits: Limits = LIMITS
+    source: Path | IO[bytes], name: str, summary: ReadSummary, limits: Limits = LIMITS
 ) -> Iterator[Block]:
-    """`source` must be seekable. What cannot be read is named in `account.unreadable`.
+    """`source` must be seekable. What cannot be read is named in `summary.unreadable`.
 
     A file that is past a limit yields nothing. A damaged one yields what can still be read.
     """
@@ -45,22 +49,22 @@ def read_blocks(
     try:
         with ExitStack() as stack:
             file = stack.enter_context(source.open("rb")) if isinstance(source, Path) else source
-            for leaf in unpack(file, name, limits, account.cannot_read):
+            for leaf in unpack(file, name, limits, summary.cannot_read):
                 first = 1
                 for rows in whole_rows(leaf.chunks):
                     yield Block(leaf.name, first, rows)
                     first += rows.count("\n") + 1
                 if first == 1:
-                    yield Block(leaf.name, 1, "")  # So that an empty file is in the account too.
+                    yield Block(leaf.name, 1, "")  # So that an empty file is in the summary too.
     except LimitError as error:
-        account.cannot_read(name, str(error))
+        summary.cannot_read(name, str(error))
     except OSError as error:
-        account.cannot_read(name, f"cannot read it: {error.strerror or error}")
+        summary.cannot_read(name, f"cannot read it: {error.strerror or error}")
 
 
 def read_candidates(
-    source: Path | IO[bytes], name: str, account: ReadSummary, limits: Limits = LIMITS
+    source: Path | IO[bytes], name: str, summary: ReadSummary, limits: Limits = LIMITS
 ) -> Iterator[Candidate]:
     """As `read_blocks`, a line at a time."""
-    for block in read_blocks(source, name, account, limits):
+    for block in read_blocks(source, name, summary, limits):
         yield from block.candidates()

@@ -1,4 +1,10 @@
-"""Turns a file's bytes into lines of text, however it was saved or joined to others."""
+"""Turns a file's bytes into rows of text, however it was saved or joined to other files.
+
+`whole_rows` decodes the chunks, and makes every line ending a newline. It cuts a row that is too
+long, so that memory stays bounded. `candidates_in` then removes what editors and spreadsheets put
+around a line, and splits lines that ran together. It may guess freely, because a wrong guess fails
+the check of the signature.
+"""
 
 import codecs
 import re
@@ -8,7 +14,7 @@ from itertools import chain, pairwise
 from meterd.base.text import marked_encoding
 
 _IN_EVERY_LINE = " UTC|"
-_LONGEST_ROW = 1 << 16
+_MAX_ROW_CHARS = 1 << 16
 _PADDING = (
     " \t\v\f\x1a\xa0\u2002\u2003\u2007\u2009\u200b\u200e\u200f\u202f\u2060\u3000\ufeff"
     "\udca0\udcfe\udcff"  # Bytes that are not UTF-8: Latin-1's no-break space, and UTF-16's mark.
@@ -32,11 +38,11 @@ def whole_rows(chunks: Iterable[bytes]) -> Iterator[str]:
         rows, found, rest = (rest + text).rpartition("\n")
         if found:
             yield rows
-        if len(rest) > _LONGEST_ROW:
+        if len(rest) > _MAX_ROW_CHARS:
             rest = rest.lstrip(_PADDING)
-            if len(rest.rstrip(_PADDING)) > _LONGEST_ROW:
-                rest = "?" * _LONGEST_ROW
-            rest = rest[:_LONGEST_ROW]
+            if len(rest.rstrip(_PADDING)) > _MAX_ROW_CHARS:
+                rest = "?" * _MAX_ROW_CHARS
+            rest = rest[:_MAX_ROW_CHARS]
     if rest:
         yield rest
 
@@ -69,8 +75,8 @@ def _hides_lines(data: bytes, encoding: str) -> bool:
     return present > 0 and present > data.decode(encoding, "replace").count(_IN_EVERY_LINE)
 
 
-def most_lines(rows: str) -> int:
-    """How many lines a piece from `whole_rows` holds, blank ones and joined ones included."""
+def max_line_count(rows: str) -> int:
+    """An upper bound on the lines in a piece from `whole_rows`, blank and joined ones included."""
     return max(rows.count("\n") + 1, rows.count(_IN_EVERY_LINE))
 
 
@@ -79,7 +85,7 @@ def candidates_in(row: str) -> list[str]:
     row = row.strip(_PADDING)
     if not row:
         return []
-    if len(row) >= _LONGEST_ROW:
+    if len(row) >= _MAX_ROW_CHARS:
         return ["?"]
     pipes = row.count("|")
     if pipes == 7 and row[-1] in "\"',;" and (cell := _CELL.fullmatch(row)):

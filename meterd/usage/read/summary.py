@@ -9,7 +9,7 @@ from meterd.formats.line import Reason
 
 
 class Discard(NamedTuple):
-    """The lines `first` to `last` of a file, all discarded for one reason."""
+    """A run of lines, `first` to `last` of one file, that were discarded for one reason."""
 
     file: str
     first: int
@@ -36,6 +36,8 @@ class Unreadable(NamedTuple):
 
 @dataclass
 class FileCounts:
+    """The numbers of valid, duplicate and discarded lines in one file, or in all of them."""
+
     valid: int = 0
     duplicate: int = 0
     discarded: Counter[Reason] = field(default_factory=Counter)
@@ -46,10 +48,10 @@ class FileCounts:
 
 
 class ReadSummary:
-    """Counts every line, and lists the first `keep` runs of discarded ones.
+    """The record of what was read. It counts every line, and lists the first `keep` discards.
 
-    `listener` hears of every run and every unreadable file, so that none need go unnamed. It hears
-    of the last run at `flush`.
+    `listener` is called for every discard and every unreadable file, also beyond `keep`. It is
+    called for the last discard at `flush`.
     """
 
     def __init__(

@@ -1,7 +1,9 @@
 """Opens gzip, zip and tar files, one inside another, within limits.
 
-Content decides what a file is, not its name. An inner archive goes to a temporary file that has no
-name, and nothing else is written.
+A file's content decides its type, not its name. An archive is unpacked twice: first only to measure
+it, so that one past a limit is refused before any line is used, and then to read it. Damage is
+reported, and whatever can still be read is kept. An inner archive goes to a temporary file that has
+no name, and nothing else is written.
 """
 
 import io
@@ -21,15 +23,15 @@ from typing import IO, NamedTuple, cast
 from meterd.base.atomic_io import storage_errors
 from meterd.base.text import marked_encoding, printable
 from meterd.errors import FormatError
-from meterd.usage.read.decoding import most_lines, whole_rows
+from meterd.usage.read.decoding import max_line_count, whole_rows
 
 CHUNK_BYTES = 1 << 18
 
-_INDEX_BYTES = 4 << 20
+_MAX_INDEX_BYTES = 4 << 20
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06", b"PK\x07\x08")
 # What macOS adds to an archive unasked: AppleDouble and .DS_Store files.
 _FINDER = (b"\x00\x05\x16\x07", b"\x00\x00\x00\x01Bud1")
-_FOREIGN = {
+_UNSUPPORTED = {
     b"7z\xbc\xaf\x27\x1c": "a 7z archive",
     b"Rar!\x1a\x07": "a RAR archive",
     b"\xfd7zXZ\x00": "an xz file",
@@ -54,7 +56,7 @@ _DAMAGE = (
 
 @dataclass(frozen=True)
 class Limits:
-    """For one file as it was given, with all that is packed in it."""
+    """The limits on one file as it was given, with all that is packed in it."""
 
     unpacked_bytes: int = 1 << 30
     unpacked_lines: int = 5_000_000
@@ -63,6 +65,8 @@ class Limits:
 
 
 class LimitError(FormatError):
+    """The refusal of a file that exceeds one of the `Limits`."""
+
     def __init__(self, excess: str) -> None:
         super().__init__(f"refused, as it {excess}; unpack it, or split it into smaller archives")
 
@@ -86,13 +90,13 @@ def unpack(
         # Inflating costs far less than checking lines, so a dry run makes every refusal quick.
         file.seek(start)
         lines = 0
-        for leaf in _Walk(limits, lambda name, cause: None).given(file, name):
+        for leaf in _Unpacker(limits, lambda name, cause: None).leaves(file, name):
             for rows in whole_rows(leaf.chunks):
-                lines += most_lines(rows)
+                lines += max_line_count(rows)
                 if lines > limits.unpacked_lines:
                     raise LimitError(f"unpacks to more than {limits.unpacked_lines:,} lines")
     file.seek(start)
-    yield from _Walk(limits, unreadable).given(file, name)
+    yield from _Unpacker(limits, unreadable).leaves(file, name)
 
 
 def _kind(head: bytes, name: str) -> str | None:
@@ -107,8 +111,8 @@ def _kind(head: bytes, name: str) -> str | None:
     return None
 
 
-class _SmallReads:
-    """zipfile reads an index in one piece, however large it claims to be."""
+class _BoundedReader:
+    """A file that refuses large reads. zipfile reads an index in one piece, whatever its size."""
 
     def __init__(self, file: IO[bytes], members: int) -> None:
         self._file = file
@@ -116,20 +120,22 @@ class _SmallReads:
         self.seek, self.tell, self.seekable = file.seek, file.tell, file.seekable
 
     def read(self, size: int = -1) -> bytes:
-        data = self._file.read(size if 0 <= size <= _INDEX_BYTES else _INDEX_BYTES + 1)
-        if len(data) > _INDEX_BYTES:
+        data = self._file.read(size if 0 <= size <= _MAX_INDEX_BYTES else _MAX_INDEX_BYTES + 1)
+        if len(data) > _MAX_INDEX_BYTES:
             raise LimitError(f"has an index too large for {self._members:,} members")
         return data
 
 
-class _Walk:
+class _Unpacker:
+    """One pass through a file and the archives in it, which counts what it unpacks."""
+
     def __init__(self, limits: Limits, unreadable: Callable[[str, str], None]) -> None:
         self._limits = limits
         self._unreadable = unreadable
         self._bytes = 0
         self._members = 0
 
-    def given(self, file: IO[bytes], name: str) -> Iterator[Leaf]:
+    def leaves(self, file: IO[bytes], name: str) -> Iterator[Leaf]:
         return self._visit(iter(partial(file.read, CHUNK_BYTES), b""), name, 0, file)
 
     def _visit(
@@ -139,8 +145,10 @@ class _Walk:
         chunks = chain([head], chunks)
         kind = _kind(head, name)
         if kind is None:
-            if foreign := next((v for k, v in _FOREIGN.items() if head.startswith(k)), None):
-                self._unreadable(name, f"is {foreign}; send the audit log as text, gzip or zip")
+            if unsupported := next(
+                (v for k, v in _UNSUPPORTED.items() if head.startswith(k)), None
+            ):
+                self._unreadable(name, f"is {unsupported}; send the audit log as text, gzip or zip")
             elif not (depth and head.startswith(_FINDER)):
                 yield Leaf(name, chunks)
             return
@@ -190,7 +198,9 @@ class _Walk:
                 data = member.unused_data if member.eof else member.unconsumed_tail
 
     def _zip(self, file: IO[bytes], name: str) -> _Members:
-        with zipfile.ZipFile(cast(IO[bytes], _SmallReads(file, self._limits.members))) as archive:
+        with zipfile.ZipFile(
+            cast(IO[bytes], _BoundedReader(file, self._limits.members))
+        ) as archive:
             entries = archive.infolist()
             self._count(members=len(entries))
             self._expect(sum(entry.file_size for entry in entries))

@@ -1,4 +1,13 @@
-"""Decides which candidate lines are genuine, and which of those are repeats."""
+"""Decides which candidate lines are validly signed, and which of those are duplicates.
+
+Each block is checked independently. Its rows are first tried together, as clean lines signed by one
+key, which nearly all of them are. Only the rest take the slow path, which strips padding, tries
+every key and finds the reason for a discard.
+
+Checking a signature holds the interpreter's lock, so `on_every_core` spreads the blocks of a large
+input over processes. The results come back in order, with a digest of each valid line, and the main
+process finds the duplicates by those digests.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -16,47 +25,22 @@ from meterd.usage.read.blocks import Block
 from meterd.usage.read.decoding import candidates_in
 from meterd.usage.read.summary import ReadSummary
 
-# Tells new lines from repeats by their digests, in a quarter of the memory of a set.
+T = TypeVar("T")
 
 DIGEST_BYTES = 16
 
-_MOST_PER_BUCKET = 24
-_GROWTH = 8
-
-
-class Seen:
-    """A hash table whose buckets are digests laid end to end."""
-
-    def __init__(self, buckets: int = 1 << 16) -> None:
-        """`buckets` is a power of two."""
-        self._buckets = [b""] * buckets
-        self._count = 0
-
-    def add(self, digests: Iterable[bytes]) -> list[int]:
-        """The positions of those that were new."""
-        buckets, mask, new = self._buckets, len(self._buckets) - 1, []
-        for index, digest in enumerate(digests):
-            at = hash(digest) & mask
-            # `in` would first try the digest as a number, and pay for the exception.
-            if buckets[at].find(digest) < 0:
-                buckets[at] += digest
-                new.append(index)
-        self._count += len(new)
-        if self._count > _MOST_PER_BUCKET * len(buckets):
-            self._grow()
-        return new
-
-    def _grow(self) -> None:
-        old, self._buckets = self._buckets, [b""] * (len(self._buckets) * _GROWTH)
-        self._count = 0
-        while old:
-            bucket = old.pop()
-            self.add(bucket[at : at + DIGEST_BYTES] for at in range(0, len(bucket), DIGEST_BYTES))
+_MAX_DIGESTS_PER_BUCKET = 24
+_GROWTH_FACTOR = 8
+# Less than this is checked in about the time that it takes to start a process.
+_MIN_PARALLEL_CHARS = 6 << 20
+# Each costs memory, and one reader cannot feed many more.
+_MAX_WORKERS = 4
+_BLOCKS_IN_FLIGHT = 3 * _MAX_WORKERS
 
 
 @dataclass(frozen=True)
 class Keyring:
-    """Whose lines count. With no `contract`, those of any contract do."""
+    """The keys and the contract whose lines are valid. With no `contract`, any is accepted."""
 
     keys: tuple[PublicKey, ...]
     contract: str | None = None
@@ -85,8 +69,8 @@ class Keyring:
         return Reason.BAD_SIGNATURE
 
 
-class Checked(NamedTuple):
-    """The verdicts on one block. `digests` and `texts` are those of its genuine lines."""
+class BlockResult(NamedTuple):
+    """The result of checking one block. `digests` and `texts` are those of its valid lines."""
 
     file: str
     digests: list[bytes]
@@ -94,26 +78,26 @@ class Checked(NamedTuple):
     discards: list[tuple[int, Reason]]
 
 
-Mapper = Callable[[Callable[[Block], Checked], Iterable[Block]], Iterable[Checked]]
+Mapper = Callable[[Callable[[Block], BlockResult], Iterable[Block]], Iterable[BlockResult]]
 
 
 def genuine_lines(
-    blocks: Iterable[Block], keyring: Keyring, account: ReadSummary, mapper: Mapper = map
+    blocks: Iterable[Block], keyring: Keyring, summary: ReadSummary, mapper: Mapper = map
 ) -> Iterator[Line]:
-    """Each genuine line once, in no set order. `mapper` is like `map`, but may use processes."""
-    for text in _distinct(mapper(partial(_check, keyring, True), blocks), account):
+    """Each valid line once, in no fixed order. `mapper` is like `map`, but may use processes."""
+    for text in _distinct(mapper(partial(_check, keyring, True), blocks), summary):
         yield parse_line(text)
 
 
 def count_lines(
-    blocks: Iterable[Block], keyring: Keyring, account: ReadSummary, mapper: Mapper = map
+    blocks: Iterable[Block], keyring: Keyring, summary: ReadSummary, mapper: Mapper = map
 ) -> None:
-    """As `genuine_lines`, but quicker, for a caller who wants only the account."""
-    for _ in _distinct(mapper(partial(_check, keyring, False), blocks), account):
+    """As `genuine_lines`, but quicker, for a caller who wants only the summary."""
+    for _ in _distinct(mapper(partial(_check, keyring, False), blocks), summary):
         pass
 
 
-def _check(keyring: Keyring, with_texts: bool, block: Block) -> Checked:
+def _check(keyring: Keyring, with_texts: bool, block: Block) -> BlockResult:
     rows = block.rows.encode(errors="surrogateescape").split(b"\n")
     # Nearly every row is one clean line, and those of a block are nearly always from one server.
     plain = list(map(split_plain_line, rows))
@@ -121,13 +105,13 @@ def _check(keyring: Keyring, with_texts: bool, block: Block) -> Checked:
         start = f"{keyring.contract}|".encode(errors="replace")
         plain = [pair if pair and pair[0].startswith(start) else None for pair in plain]
     key = _likely_signer(keyring, plain)
-    settled = key.verifies_each(plain) if key else [False] * len(rows)
-    signed = list(filter(None, compress(plain, settled)))
-    texts = list(map(bytes.decode, compress(rows, settled))) if with_texts else []
+    verified = key.verifies_each(plain) if key else [False] * len(rows)
+    signed = list(filter(None, compress(plain, verified)))
+    texts = list(map(bytes.decode, compress(rows, verified))) if with_texts else []
 
     discards = []
-    unsettled = [] if all(settled) else [n for n, done in enumerate(settled) if not done]
-    for index in unsettled:
+    remaining = [] if all(verified) else [n for n, done in enumerate(verified) if not done]
+    for index in remaining:
         for text in candidates_in(rows[index].decode(errors="surrogateescape")):
             verdict = keyring.check(text)
             if isinstance(verdict, Reason):
@@ -136,7 +120,7 @@ def _check(keyring: Keyring, with_texts: bool, block: Block) -> Checked:
             signed.append((verdict.content.encode(), verdict.signature))
             if with_texts:
                 texts.append(text)
-    return Checked(block.file, _digests(keyring, signed), texts, discards)
+    return BlockResult(block.file, _digests(keyring, signed), texts, discards)
 
 
 def _likely_signer(keyring: Keyring, plain: list[tuple[bytes, bytes] | None]) -> PublicKey | None:
@@ -153,27 +137,49 @@ def _digests(keyring: Keyring, signed: list[tuple[bytes, bytes]]) -> list[bytes]
     return [sha256(content).digest()[:DIGEST_BYTES] for content, _ in signed]
 
 
-def _distinct(results: Iterable[Checked], account: ReadSummary) -> Iterator[str]:
-    seen = Seen()
+def _distinct(results: Iterable[BlockResult], summary: ReadSummary) -> Iterator[str]:
+    seen = DigestSet()
     for file, digests, texts, discards in results:
         new = seen.add(digests)
-        account.accept(file, valid=len(new), duplicate=len(digests) - len(new))
+        summary.accept(file, valid=len(new), duplicate=len(digests) - len(new))
         for number, reason in discards:
-            account.discard(file, number, reason)
+            summary.discard(file, number, reason)
         if texts:
             yield from (texts[index] for index in new)
-    account.flush()
+    summary.flush()
 
 
-# Spreads blocks over processes, because checking a signature holds the interpreter's lock.
+class DigestSet:
+    """A set of digests that needs a quarter of the memory of a `set`.
 
-T = TypeVar("T")
+    It is a hash table in which each bucket is one `bytes`, with its digests laid end to end.
+    """
 
-# Less than this is checked in about the time that it takes to start a process.
-_WORTH_PROCESSES = 6 << 20
-# Each costs memory, and one reader cannot feed many more.
-_MOST_WORKERS = 4
-_BLOCKS_IN_FLIGHT = 3 * _MOST_WORKERS
+    def __init__(self, buckets: int = 1 << 16) -> None:
+        """`buckets` is a power of two."""
+        self._buckets = [b""] * buckets
+        self._count = 0
+
+    def add(self, digests: Iterable[bytes]) -> list[int]:
+        """Adds the digests, and returns the positions of those that were new."""
+        buckets, mask, new = self._buckets, len(self._buckets) - 1, []
+        for index, digest in enumerate(digests):
+            at = hash(digest) & mask
+            # `in` would first try the digest as a number, and pay for the exception.
+            if buckets[at].find(digest) < 0:
+                buckets[at] += digest
+                new.append(index)
+        self._count += len(new)
+        if self._count > _MAX_DIGESTS_PER_BUCKET * len(buckets):
+            self._grow()
+        return new
+
+    def _grow(self) -> None:
+        old, self._buckets = self._buckets, [b""] * (len(self._buckets) * _GROWTH_FACTOR)
+        self._count = 0
+        while old:
+            bucket = old.pop()
+            self.add(bucket[at : at + DIGEST_BYTES] for at in range(0, len(bucket), DIGEST_BYTES))
 
 
 def on_every_core(work: Callable[[Block], T], blocks: Iterable[Block]) -> Iterator[T]:
@@ -181,10 +187,10 @@ def on_every_core(work: Callable[[Block], T], blocks: Iterable[Block]) -> Iterat
     blocks = iter(blocks)
     waiting: deque[Block] = deque()
     size = 0
-    while size < _WORTH_PROCESSES and (block := next(blocks, None)):
+    while size < _MIN_PARALLEL_CHARS and (block := next(blocks, None)):
         waiting.append(block)
         size += len(block.rows)
-    if size >= _WORTH_PROCESSES and cores() > 1:
+    if size >= _MIN_PARALLEL_CHARS and cores() > 1:
         yield from _in_processes(work, waiting, blocks)
     yield from map(work, chain(waiting, blocks))
 
@@ -194,7 +200,7 @@ def _in_processes(
 ) -> Iterator[T]:
     """A block stays in `waiting` until its result is out, so a lost worker loses no lines."""
     try:
-        pool = worker_pool(_MOST_WORKERS)
+        pool = worker_pool(_MAX_WORKERS)
     except (NotImplementedError, OSError):
         return  # There are no semaphores, as in a container without /dev/shm.
     futures: deque[Future[T]] = deque()

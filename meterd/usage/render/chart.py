@@ -20,7 +20,7 @@ from meterd.usage.statistics import UsageReport
 COLUMNS = 400
 
 _DAY = 86400
-_MOST_TICKS = 8
+_MAX_TICKS = 8
 _TICK_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200)
 # With longer steps than these, the daily rhythm would be a blur. Whole days are drawn instead.
 _STEP_SECONDS = tuple(seconds for seconds in _TICK_SECONDS if seconds <= 7200)
@@ -29,6 +29,8 @@ _TICK_MONTHS = (1, 2, 3, 6, 12, 24, 60, 120, 240, 600, 1200, 2400, 6000, 12000, 
 
 
 class _Step(NamedTuple):
+    """A horizontal piece of the curve: the highest total from `start` until `stop`."""
+
     start: int
     stop: int
     value: float
@@ -36,7 +38,7 @@ class _Step(NamedTuple):
 
 @dataclass(frozen=True)
 class _Frame:
-    """Turns times and values into percentages of the plot."""
+    """The scales of the plot, which turn times and values into percentages."""
 
     seconds: range
     top: float
@@ -191,11 +193,11 @@ def _time_axis(frame: _Frame) -> Iterator[Html]:
 
 def _ticks(seconds: range) -> list[tuple[int, str]]:
     for step in (*_TICK_SECONDS, *(days * _DAY for days in _TICK_DAYS)):
-        if len(seconds) < step * _MOST_TICKS:
+        if len(seconds) < step * _MAX_TICKS:
             stamps = range(seconds.start + -seconds.start % step, seconds.stop, step)
             clock = "%H:%M:%S" if step < 60 else "%H:%M"
             return [(s, moment(s).strftime(clock if s % _DAY else "%-d %b")) for s in stamps]
-    step = next(n for n in _TICK_MONTHS if len(seconds) < n * 30.5 * _DAY * _MOST_TICKS)
+    step = next(n for n in _TICK_MONTHS if len(seconds) < n * 30.5 * _DAY * _MAX_TICKS)
     first, last = (moment(stamp) for stamp in (seconds[0], seconds[-1]))
     months = range(first.year * 12 + first.month - 1, last.year * 12 + last.month)
     starts = [seconds_of(f"{n // 12}-{n % 12 + 1}").start for n in months if n % step == 0]

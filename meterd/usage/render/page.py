@@ -37,10 +37,10 @@ _SERVER_NOTE = (
 
 def report_page(
     reports: Sequence[UsageReport],
-    account: ReadSummary | None = None,
+    summary: ReadSummary | None = None,
     keys: Sequence[PublicKey] = (),
 ) -> str:
-    """With `account` and `keys`, the page also says what the figures were made from."""
+    """With `summary` and `keys`, the page also says what the figures were made from."""
     css = stylesheet()
     digest = base64.b64encode(hashlib.sha256(css.encode()).digest()).decode()
     contracts = ", ".join(dict.fromkeys(report.contract for report in reports))
@@ -60,7 +60,7 @@ def report_page(
     main = element(
         "main",
         *(element("article", _heading(report), report_sections(report)) for report in ordered),
-        _evidence(account, keys) if account else None,
+        _input_tables(summary, keys) if summary else None,
         element("footer", f"Made by meterd {__version__} from signed audit lines."),
     )
     return f"<!doctype html>\n{element('html', head, element('body', main), lang='en')}\n"
@@ -134,9 +134,9 @@ def _tile(name: str, value: str, detail: str, *, alert: bool = False) -> Html:
     )
 
 
-def _evidence(account: ReadSummary, keys: Sequence[PublicKey]) -> Html:
+def _input_tables(summary: ReadSummary, keys: Sequence[PublicKey]) -> Html:
     names = ", ".join(f"{key.fingerprint} (RSA {key.bits})" for key in keys)
     note = f"Signatures were checked against: {names}." if keys else None
     return element(
-        "article", table_section(file_table(account), note), table_section(discard_table(account))
+        "article", table_section(file_table(summary), note), table_section(discard_table(summary))
     )

@@ -10,7 +10,7 @@ from meterd.usage.read.summary import ReadSummary
 from meterd.usage.render.markup import Html, element
 from meterd.usage.statistics import UsageReport
 
-_LONGEST_SILENCES = 10
+_MAX_SILENT_PERIODS = 10
 
 
 class Alert(str):
@@ -19,7 +19,7 @@ class Alert(str):
 
 @dataclass(frozen=True)
 class Table:
-    """`alignment` has `<` or `>` for each heading."""
+    """A table of formatted text. `alignment` has `<` or `>` for each heading."""
 
     title: str
     headings: Sequence[str]
@@ -71,7 +71,7 @@ def monthly_table(report: UsageReport) -> Table:
             *[_duration(month.seconds_over_limit)] * limited,
             f"{month.slots:,}",
             format_duration(month.usage.slot_seconds),
-            _faults(month.missing),
+            _alert_count(month.missing),
         ]
         for month in report.months
     ]
@@ -88,8 +88,8 @@ def server_table(report: UsageReport) -> Table:
             f"{len(server.instances):,}",
             f"{server.lines:,}",
             f"{server.peak:,}",
-            _faults(server.missing),
-            _faults(server.conflicts),
+            _alert_count(server.missing),
+            _alert_count(server.conflicts),
             _duration(len(server.silent)),
             Alert(f"{server.skew:+}s ({server.skewed:,} flagged)")
             if server.skewed
@@ -107,7 +107,7 @@ def silence_table(report: UsageReport) -> Table:
         for server in report.servers()
         for first, last in server.silent.ranges
     ]
-    longest = sorted(periods, key=lambda period: period[0] - period[1])[:_LONGEST_SILENCES]
+    longest = sorted(periods, key=lambda period: period[0] - period[1])[:_MAX_SILENT_PERIODS]
     title = "Silent periods"
     if len(longest) < len(periods):
         title += f": the {len(longest)} longest of {len(periods):,}"
@@ -118,24 +118,24 @@ def silence_table(report: UsageReport) -> Table:
     return Table(title, ["Server", "From (UTC)", "Until (UTC)", "Length"], "<<<>", rows)
 
 
-def file_table(account: ReadSummary) -> Table:
+def file_table(summary: ReadSummary) -> Table:
     rows = [
-        [file, f"{counts.valid:,}", f"{counts.duplicate:,}", _faults(counts.invalid)]
-        for file, counts in account.files.items()
+        [file, f"{counts.valid:,}", f"{counts.duplicate:,}", _alert_count(counts.invalid)]
+        for file, counts in summary.files.items()
     ]
     return Table("Files", ["File", "Valid", "Repeated", "Discarded"], "<>>>", rows)
 
 
-def discard_table(account: ReadSummary) -> Table:
+def discard_table(summary: ReadSummary) -> Table:
     """Files that could not be read come first. It has no rows if nothing was left out."""
-    rows = [[file, "-", Alert(cause)] for file, cause in account.unreadable]
-    rows += [[run.file, run.numbers, run.reason] for run in account.discards]
-    if account.unlisted:
-        rows.append([f"and {account.unlisted:,} more", "", "meterd verify names them all"])
+    rows = [[file, "-", Alert(cause)] for file, cause in summary.unreadable]
+    rows += [[run.file, run.numbers, run.reason] for run in summary.discards]
+    if summary.unlisted:
+        rows.append([f"and {summary.unlisted:,} more", "", "meterd verify names them all"])
     return Table("Left out", ["File", "Lines", "Reason"], "<><", rows)
 
 
-def _faults(count: int) -> str:
+def _alert_count(count: int) -> str:
     return Alert(f"{count:,}") if count else "0"
 
 

@@ -21,8 +21,8 @@ LOG = log(LINES)
 MIB = 1 << 20
 
 
-def causes(account):
-    return list(map(str, account.unreadable))
+def causes(summary):
+    return list(map(str, summary.unreadable))
 
 
 def nested(depth):
@@ -43,10 +43,10 @@ def test_archives_are_opened_at_any_depth_and_lines_named_by_their_path():
     inner = zipped({"b/log.txt": log([*LINES[2:5], "note"], "\r\n", "utf-16")})
     packed = gzip.compress(tarred({"c.log": log(LINES[4:])}))
     outer = {"a/": b"", "a/1.gz": gzip.compress(log(LINES[:3])), "in.zip": inner, "t.tgz": packed}
-    found, account = read(zipped(outer), "march.zip")
-    assert (found, account.total.duplicate, causes(account)) == (LINES, 2, [])
-    assert list(map(str, account.discards)) == ["march.zip/in.zip/b/log.txt:4: not an audit line"]
-    assert {name: counts.valid for name, counts in account.files.items()} == {
+    found, summary = read(zipped(outer), "march.zip")
+    assert (found, summary.total.duplicate, causes(summary)) == (LINES, 2, [])
+    assert list(map(str, summary.discards)) == ["march.zip/in.zip/b/log.txt:4: not an audit line"]
+    assert {name: counts.valid for name, counts in summary.files.items()} == {
         "march.zip/a/1.gz": 3,
         "march.zip/in.zip/b/log.txt": 2,
         "march.zip/t.tgz/c.log": 3,
@@ -68,16 +68,16 @@ def test_archives_are_opened_at_any_depth_and_lines_named_by_their_path():
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_content_decides_what_a_file_is(data, name):
-    found, account = read(data, name)
-    assert (found, account.total.invalid, causes(account)) == (LINES, 0, [])
+    found, summary = read(data, name)
+    assert (found, summary.total.invalid, causes(summary)) == (LINES, 0, [])
 
 
 def test_what_gnu_tar_packs_is_read(tmp_path):
     (tmp_path / "audit_log.txt").write_bytes(LOG)
     (tmp_path / "link").symlink_to("audit_log.txt")
     packed = subprocess.check_output([which("tar"), "czf", "-", "."], cwd=tmp_path)
-    found, account = read(packed)
-    assert (found, list(account.files)) == (LINES, ["sent/./audit_log.txt"])
+    found, summary = read(packed)
+    assert (found, list(summary.files)) == (LINES, ["sent/./audit_log.txt"])
 
 
 def test_members_of_one_name_are_all_read():
@@ -93,10 +93,10 @@ def test_a_name_from_an_archive_is_never_used_as_a_path(tmp_path, monkeypatch, p
     monkeypatch.setattr(tempfile, "tempdir", str(inside))
     too_large_for_memory = zipped({"log": LOG + b" " * 2 * MIB}, zipfile.ZIP_STORED)
     names = ["plain", "../up", str(tmp_path / "absolute"), "..\\windows", "\x1b[2J\nforged"]
-    found, account = read(pack(dict.fromkeys(names, too_large_for_memory)))
-    assert (found, account.total.duplicate) == (LINES, 4 * len(LINES))
+    found, summary = read(pack(dict.fromkeys(names, too_large_for_memory)))
+    assert (found, summary.total.duplicate) == (LINES, 4 * len(LINES))
     assert sorted(tmp_path.rglob("*")) == [tmp_path / "a", inside]
-    assert r"sent/\x1b[2J\nforged/log" in account.files
+    assert r"sent/\x1b[2J\nforged/log" in summary.files
 
 
 def test_a_long_name_is_cut():
@@ -109,9 +109,9 @@ def test_an_encrypted_zip_is_named_and_its_open_members_are_read(tmp_path):
     (tmp_path / "sent.zip").write_bytes(zipped({"open.txt": log(LINES[:4])}))
     command = [which("zip"), "-q", "-P", "secret", "sent.zip", "locked.txt"]
     subprocess.run(command, cwd=tmp_path, check=True)
-    found, account = read((tmp_path / "sent.zip").read_bytes())
-    assert (found, account.total.invalid) == (LINES[:4], 0)
-    assert causes(account) == ["sent/locked.txt: is in an encrypted zip; zip it without a password"]
+    found, summary = read((tmp_path / "sent.zip").read_bytes())
+    assert (found, summary.total.invalid) == (LINES[:4], 0)
+    assert causes(summary) == ["sent/locked.txt: is in an encrypted zip; zip it without a password"]
 
 
 @pytest.mark.parametrize(
@@ -128,16 +128,16 @@ def test_an_encrypted_zip_is_named_and_its_open_members_are_read(tmp_path):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_what_cannot_be_read_is_named_as_such(data, cause):
-    _, account = read(data)
-    assert [text[: len(cause)] for text in causes(account)] == [cause]
-    assert account.total.invalid == 0
+    _, summary = read(data)
+    assert [text[: len(cause)] for text in causes(summary)] == [cause]
+    assert summary.total.invalid == 0
 
 
 def test_a_damaged_member_does_not_block_the_next():
     data = bytearray(zipped({"first": log(LINES[:4]), "second": log(LINES[4:])}))
     data[40:60] = b"\xff" * 20
-    found, account = read(bytes(data))
-    assert (found, [file for file, _ in account.unreadable]) == (LINES[4:], ["sent/first"])
+    found, summary = read(bytes(data))
+    assert (found, [file for file, _ in summary.unreadable]) == (LINES[4:], ["sent/first"])
 
 
 @pytest.mark.parametrize(
@@ -150,9 +150,9 @@ def test_a_damaged_member_does_not_block_the_next():
     ids=["cut gzip", "wrong checksum", "cut tar"],
 )
 def test_the_lines_before_damage_are_kept(data, whole, kind):
-    found, account = read(data)
+    found, summary = read(data)
     assert found == LINES[:whole]
-    assert causes(account) == [
+    assert causes(summary) == [
         f"sent: damaged or incomplete {kind} file; pack it and send it again"
     ]
 
@@ -168,9 +168,9 @@ def test_random_damage_never_crashes_and_never_loses_lines_silently(sound):
         data = bytearray(sound)
         at = chance.choice([chance.randrange(len(data)), chance.randrange(-80, 80)])
         data[at] ^= chance.randrange(1, 256)
-        found, account = read(bytes(data))
+        found, summary = read(bytes(data))
         assert set(found) <= set(LINES)
-        assert found == LINES or account.unreadable or account.total.invalid, at
+        assert found == LINES or summary.unreadable or summary.total.invalid, at
 
 
 def test_members_that_overlap_are_not_inflated():
@@ -178,9 +178,9 @@ def test_members_that_overlap_are_not_inflated():
     start, end = data.index(b"PK\x01\x02"), data.index(b"PK\x05\x06")
     index = data[start:end] * 50
     ending = struct.pack("<4s4H2IH", b"PK\x05\x06", 0, 0, 50, 50, len(index), start, 0)
-    found, account = read(data[:start] + index + ending)
+    found, summary = read(data[:start] + index + ending)
     assert found == []
-    assert "sent: damaged or incomplete zip" in causes(account)[0]
+    assert "sent: damaged or incomplete zip" in causes(summary)[0]
 
 
 @pytest.mark.parametrize(
@@ -201,10 +201,10 @@ def test_members_that_overlap_are_not_inflated():
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_file_at_a_limit_is_read_and_one_past_it_gives_nothing(data, field, needed, excess):
-    found, account = read(data, limits=Limits(**{field: needed}))
-    assert (found, causes(account)) == (LINES, [])
-    found, account = read(data, limits=Limits(**{field: needed - 1}))
-    (cause,) = causes(account)
+    found, summary = read(data, limits=Limits(**{field: needed}))
+    assert (found, causes(summary)) == (LINES, [])
+    found, summary = read(data, limits=Limits(**{field: needed - 1}))
+    (cause,) = causes(summary)
     assert found == []
     assert cause.startswith("sent: refused, as it ")
     assert excess in cause
@@ -226,9 +226,9 @@ def test_a_bomb_is_refused_in_bounded_memory():
     bomb = zipped({"bomb.gz": gzip.compress(b"x" * MIB) * 2000})
     tracemalloc.start()
     try:
-        _, account = read(bomb, limits=Limits(unpacked_bytes=64 * MIB))
+        _, summary = read(bomb, limits=Limits(unpacked_bytes=64 * MIB))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert "unpacks to more than 64 MiB" in causes(account)[0]
+    assert "unpacks to more than 64 MiB" in causes(summary)[0]
     assert peak < 16 * MIB

@@ -10,10 +10,10 @@ SLOT_SECONDS = 3
 
 
 @dataclass(frozen=True)
-class Scene:
-    """Played in the middle of one slot. The slot after it is left quiet."""
+class Step:
+    """What the clients do in the middle of one slot. Nothing happens in the slot after it."""
 
-    story: str
+    description: str
     connected: int
     counted: int
     connect: tuple[str, ...] = ()
@@ -22,34 +22,36 @@ class Scene:
     leave: tuple[str, ...] = ()
 
 
-SCENES = (
-    Scene("6 connect, 2 of them subscribe", 6, 2, connect=tuple("abcdef"), subscribe=("a", "b")),
-    Scene("2 more publish", 6, 4, publish=("c", "d")),
-    Scene("3 active ones leave", 3, 1, leave=("a", "b", "c")),
+STEPS = (
+    Step("6 connect, 2 of them subscribe", 6, 2, connect=tuple("abcdef"), subscribe=("a", "b")),
+    Step("2 more publish", 6, 4, publish=("c", "d")),
+    Step("3 active ones leave", 3, 1, leave=("a", "b", "c")),
 )
 
 
-def is_right(slot: int, average: Decimal) -> bool:
-    """A quiet slot shows the count exactly. One with a scene lies between before and after."""
-    counts = [0, *(scene.counted for scene in SCENES)]
+def is_expected(slot: int, average: Decimal) -> bool:
+    """A quiet slot shows the exact count. One with a step lies between the old and new counts."""
+    counts = [0, *(step.counted for step in STEPS)]
     before, after = counts[slot // 2], counts[slot // 2 + 1]
     return average == after if slot % 2 else min(before, after) < average < max(before, after)
 
 
-class Clients(contextlib.AsyncExitStack):
+class ScenarioClients(contextlib.AsyncExitStack):
+    """The demo's MQTT clients. Those that remain are disconnected at the end of the block."""
+
     def __init__(self, port: int) -> None:
         super().__init__()
         self._port = port
         self._clients: dict[str, tuple[aiomqtt.Client, contextlib.AsyncExitStack]] = {}
 
-    async def play(self, scene: Scene) -> None:
-        for name in scene.connect:
+    async def perform(self, step: Step) -> None:
+        for name in step.connect:
             own = await self.enter_async_context(contextlib.AsyncExitStack())
             client = aiomqtt.Client("127.0.0.1", self._port, identifier=f"demo-{name}")
             self._clients[name] = await own.enter_async_context(client), own
-        for name in scene.subscribe:
+        for name in step.subscribe:
             await self._clients[name][0].subscribe("news")
-        for name in scene.publish:
+        for name in step.publish:
             await self._clients[name][0].publish("readings", b"21.5", qos=1)
-        for name in scene.leave:
+        for name in step.leave:
             await self._clients.pop(name)[1].aclose()

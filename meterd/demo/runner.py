@@ -15,29 +15,31 @@ from rich.console import Console
 
 from meterd.auditlog.folder import Folder, well_formed
 from meterd.demo.broker import running_broker
-from meterd.demo.script import SCENES, SLOT_SECONDS, Clients, is_right
-from meterd.demo.stage import METERD, free_port, output_of, running, tapping, until
+from meterd.demo.processes import METERD, capturing_proxy, free_port, output_of, running, wait_for
+from meterd.demo.scenario import SLOT_SECONDS, STEPS, ScenarioClients, is_expected
 from meterd.errors import ConfigError, MeterdError
 from meterd.formats.line import Line
 
 _CONTRACT = "ACME-2026"
 _LIMIT = 3
-_UPLOAD_EVERY = 2 * len(SCENES) * SLOT_SECONDS + 4
+_UPLOAD_EVERY_SECONDS = 2 * len(STEPS) * SLOT_SECONDS + 4
 _MARKER = ".meterd-demo"
 _HISTORY = "site/logs/audit_log.history.txt"
 _PUBLIC_KEY = "site/logs/rsa_public_key.txt"
 
 
-class Tour:
+class Demo:
+    """One run of the demo, which keeps all its files in the folder `home`."""
+
     def __init__(self, home: Path) -> None:
         self._home = home
         self._folder = Folder(home / "site/logs")
         self._console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
-        self._steps = 0
-        self._broker, self._receiver, self._tap = free_port(), free_port(), free_port()
+        self._headings = 0
+        self._broker, self._receiver, self._proxy = free_port(), free_port(), free_port()
 
     async def run(self, *, serve: bool = False) -> None:
-        self._clear_stage()
+        self._prepare_folder()
         await self._set_up()
         receiver = f"127.0.0.1:{self._receiver}"
         async with (
@@ -48,10 +50,10 @@ class Tour:
                 output=self._home / "receiver.out",
                 ready="listening on",
             ),
-            tapping(self._tap, f"http://{receiver}", self._home / "captured.bin"),
+            capturing_proxy(self._proxy, f"http://{receiver}", self._home / "captured.bin"),
         ):
             async with (
-                Clients(self._broker) as clients,
+                ScenarioClients(self._broker) as clients,
                 running(
                     *("run", "--conf", "site/conf"),
                     cwd=self._home,
@@ -65,7 +67,7 @@ class Tour:
             if serve:
                 await self._serve(f"http://{receiver}")
 
-    def _clear_stage(self) -> None:
+    def _prepare_folder(self) -> None:
         home = self._home
         home.mkdir(parents=True, exist_ok=True)
         if any(home.iterdir()) and not (home / _MARKER).exists():
@@ -81,9 +83,9 @@ class Tour:
         await self._meterd("receiver init vendor")
         await self._meterd(
             f"init site --contract {_CONTRACT} --mqtt-url mqtt://127.0.0.1:{self._broker} "
-            f"--receiver-url http://127.0.0.1:{self._tap}/ "
+            f"--receiver-url http://127.0.0.1:{self._proxy}/ "
             "--receiver-key vendor/receiver_public_key.txt "
-            f"--slot {SLOT_SECONDS}s --every {_UPLOAD_EVERY}s"
+            f"--slot {SLOT_SECONDS}s --every {_UPLOAD_EVERY_SECONDS}s"
         )
         await self._meterd(
             f"receiver add-contract --conf vendor {_CONTRACT} --key {_PUBLIC_KEY} --limit {_LIMIT}"
@@ -91,40 +93,42 @@ class Tour:
         settings = self._home / "site/conf/meterd.yaml"
         settings.write_text(settings.read_text().replace("external: INFO", "external: DEBUG"))
 
-    async def _meter(self, clients: Clients) -> None:
+    async def _meter(self, clients: ScenarioClients) -> None:
         self._heading("Meter real MQTT clients. One that has made no request is not counted")
         start = (int(time.time()) // SLOT_SECONDS + 1) * SLOT_SECONDS
-        _, lines = await asyncio.gather(self._play(clients, start), self._show_slots(start))
+        _, lines = await asyncio.gather(
+            self._perform_steps(clients, start), self._show_slots(start)
+        )
         for slot, line in enumerate(lines):
-            if not is_right(slot, line.average):
+            if not is_expected(slot, line.average):
                 raise MeterdError(f"this line is not what the clients did: {line.content}")
 
-    async def _play(self, clients: Clients, start: int) -> None:
-        for number, scene in enumerate(SCENES):
+    async def _perform_steps(self, clients: ScenarioClients, start: int) -> None:
+        for number, step in enumerate(STEPS):
             await asyncio.sleep(start + (2 * number + 0.5) * SLOT_SECONDS - time.time())
-            await clients.play(scene)
+            await clients.perform(step)
 
     async def _show_slots(self, start: int) -> list[Line]:
         lines = []
-        for slot in range(2 * len(SCENES)):
-            scene, stamp = SCENES[slot // 2], start + slot * SLOT_SECONDS
+        for slot in range(2 * len(STEPS)):
+            step, stamp = STEPS[slot // 2], start + slot * SLOT_SECONDS
             if slot % 2 == 0:
-                counts = f"{scene.connected} connected, {scene.counted} counted"
-                self._say(f"Halfway through a slot, {scene.story}: {counts}", "cyan")
+                counts = f"{step.connected} connected, {step.counted} counted"
+                self._say(f"Halfway through a slot, {step.description}: {counts}", "cyan")
             lines.append(await self._line_of(stamp))
             self._show_line(lines[-1].text)
         return lines
 
     async def _line_of(self, stamp: int) -> Line:
-        return await until(
+        return await wait_for(
             lambda: next((x for x in well_formed(self._lines()) if x.stamp == stamp), None),
             "a line",
         )
 
     async def _inspect_upload(self) -> None:
-        self._heading("The upload falls due. At DEBUG, the log shows what left, and the key")
+        self._heading("The upload is due. At DEBUG, the log shows the lines sent and the key")
         log = self._folder.path / "meterd.log"
-        await until(lambda: "uploaded " in log.read_text(), "the upload")
+        await wait_for(lambda: "uploaded " in log.read_text(), "the upload")
         records = log.read_text().partition("uploaded ")[0].splitlines()
         sent = [
             record.partition("upload: sending ")[2] for record in records if "sending" in record
@@ -208,8 +212,8 @@ class Tour:
         return await output_of("sh", "-c", command, cwd=self._home)
 
     def _heading(self, text: str) -> None:
-        self._steps += 1
-        self._console.print(f"\n{self._steps}. {text}", style="bold")
+        self._headings += 1
+        self._console.print(f"\n{self._headings}. {text}", style="bold")
 
     def _say(self, text: str, style: str | None = None) -> None:
         self._console.print(f"   {text}", style=style)

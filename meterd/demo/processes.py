@@ -1,4 +1,4 @@
-"""What the demo runs around the broker: meterd's real processes, and a tap on the wire."""
+"""Runs meterd's real processes for the demo, and a proxy that captures an upload."""
 
 import asyncio
 import contextlib
@@ -17,7 +17,7 @@ from meterd.formats.envelope import Call
 T = TypeVar("T")
 
 METERD = (sys.executable, "-m", "meterd")
-_PATIENCE_SECONDS = 60
+_TIMEOUT_SECONDS = 60
 
 
 def free_port() -> int:
@@ -26,8 +26,8 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-async def until(condition: Callable[[], T | None], what: str) -> T:
-    for _ in range(_PATIENCE_SECONDS * 20):
+async def wait_for(condition: Callable[[], T | None], what: str) -> T:
+    for _ in range(_TIMEOUT_SECONDS * 20):
         if result := condition():
             return result
         await asyncio.sleep(0.05)
@@ -54,7 +54,9 @@ async def running(*arguments: object, cwd: Path, output: Path, ready: str) -> As
             *METERD, *map(str, arguments), cwd=cwd, stdout=file, stderr=file
         )
     try:
-        await until(lambda: ready in output.read_text() or process.returncode, f"the {output.stem}")
+        await wait_for(
+            lambda: ready in output.read_text() or process.returncode, f"the {output.stem}"
+        )
         if process.returncode:
             raise failure
         yield
@@ -67,7 +69,7 @@ async def running(*arguments: object, cwd: Path, output: Path, ready: str) -> As
 
 
 @contextlib.asynccontextmanager
-async def tapping(port: int, receiver: str, capture: Path) -> AsyncIterator[None]:
+async def capturing_proxy(port: int, receiver: str, capture: Path) -> AsyncIterator[None]:
     """Passes requests on, and saves the body of the first upload as an eavesdropper would."""
 
     async def forward(request: web.Request) -> web.Response:
