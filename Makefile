@@ -6,14 +6,17 @@ READY := $(VENV)/.installed
 # Tests start meterd hundreds of times, and compiling its imports anew would triple each start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench lock system-packages
+.PHONY: demo test test-slow lint bench lock system-packages
 
 demo: $(READY)
 	$(BIN)/meterd demo
 
 # Most tests wait for real programs, so more workers than cores pays off.
 test: system-packages $(READY)
-	$(BIN)/pytest -q -n 4 --dist loadfile $(ARGS)
+	$(BIN)/pytest -q -n 4 --dist loadfile -m "not slow" $(ARGS)
+
+test-slow: system-packages $(READY)
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -29,7 +32,7 @@ lock:
 	uv pip compile -q pyproject.toml --extra dev --universal --python-version 3.11 \
 		--no-header --no-annotate -o requirements/locked.txt
 
-test: tests/support/aedes/node_modules
+test test-slow: tests/support/aedes/node_modules
 tests/support/aedes/node_modules: tests/support/aedes/package-lock.json | system-packages
 	cd $(@D) && npm ci --silent --ignore-scripts --no-audit --no-fund
 	@touch $@
