@@ -6,6 +6,8 @@ will do where the broker allows one connection for each id.
 
 from dataclasses import dataclass
 
+from meterd.metering.causes import Cause
+
 
 @dataclass(frozen=True, slots=True)
 class Connected:
@@ -54,11 +56,13 @@ class Cleared:
 class Blind:
     """The start of a time when the source cannot see the broker.
 
-    Nothing is billed until the next `Seeing`, but the sessions are remembered.
+    Nothing is billed until the next `Seeing`, but the sessions are remembered. `reason` is for the
+    administrator, and `cause` for the vendor.
     """
 
     at: float
     reason: str
+    cause: Cause = Cause.OTHER
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,4 +79,18 @@ class Tick:
     at: float
 
 
-Event = Connected | Requested | Disconnected | Unnamed | Cleared | Blind | Seeing | Tick
+@dataclass(frozen=True, slots=True)
+class Fingerprint:
+    """A digest of something that this broker did at `at`, and that no other broker did.
+
+    Every meter of the broker works out the same `value`, which is 32 hexadecimal digits. It leaves
+    the site, so no client id, address or path may be among the things that it digests.
+    """
+
+    at: float
+    value: str
+
+
+Event = (
+    Connected | Requested | Disconnected | Unnamed | Cleared | Blind | Seeing | Tick | Fingerprint
+)

@@ -67,6 +67,7 @@ class Metering:
         checkpoint, self.unwritten = self._pending.read_checkpoint(Checkpoint.build)
         self.meter, resume = self._resume(checkpoint)
         self.source = site.settings.source.open(clock, resume)
+        self.source.slot_seconds = site.settings.slot
         self.source.on_unauthenticated = lambda address: trail.record(
             Kind.NOT_AUTHENTICATED, Point.EXCEPTION, Context(request_ip=address)
         )

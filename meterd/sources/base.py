@@ -17,6 +17,7 @@ from typing import Any, Protocol
 from meterd.base.check_result import CheckResult
 from meterd.base.clock import Clock
 from meterd.base.text import printable
+from meterd.metering.causes import Cause
 from meterd.metering.events import Event, Tick
 from meterd.sources.queue import EventQueue
 from meterd.sources.throttled_log import ThrottledLogger
@@ -32,10 +33,14 @@ _RESTART_SECONDS = 5
 
 @dataclass(frozen=True)
 class Accuracy:
-    """A source's statement of whether its count is exact and, if it is not, why."""
+    """A source's statement of whether its count is exact and, if it is not, why.
+
+    `reason` is for the administrator, and `cause` for the vendor.
+    """
 
     exact: bool
     reason: str = ""
+    cause: Cause = Cause.OTHER
 
     def __str__(self) -> str:
         return "exact" if self.exact else f"approximate ({self.reason})"
@@ -59,6 +64,14 @@ class Source(ABC):
 
     on_unauthenticated: Callable[[str | None], None] | None = None
     """Is called with the address of each caller that a source which listens has rejected."""
+
+    slot_seconds: int = 600
+    """The meter's slot length, set before `batches`. Each slot needs at least one proof."""
+
+    @property
+    def problems(self) -> Sequence[str]:
+        """Trouble that is not blindness yet, such as an overdue proof. `status` shows each."""
+        return ()
 
     @property
     @abstractmethod

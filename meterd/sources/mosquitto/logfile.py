@@ -18,7 +18,7 @@ _TRUNCATED = "the log was cut short and no copy of it is beside it, so lines may
 
 
 class LogFile:
-    """A broker's log file, read up to some position, with all that the parser has learnt from it."""
+    """A broker's log file, read up to some position, with what the parser has learnt from it."""
 
     def __init__(self, settings: LogSettings, own: Collection[str]) -> None:
         self._settings = settings

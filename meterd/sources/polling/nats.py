@@ -1,7 +1,7 @@
 """The source `nats`: the MQTT connections in a NATS server's `/connz`.
 
-The open ones are read first and the recently closed ones after, so that none can slip between the two
-lists. Ages come from the server's own `now`, so its clock need not agree with ours.
+The open ones are read first and the recently closed ones after, so that none can slip between the
+two lists. Ages come from the server's own `now`, so its clock need not agree with ours.
 """
 
 from datetime import timedelta
