@@ -215,4 +215,5 @@ class Daemon:
             retry_in=self._jobs.retry_in,
             trail_dropped=self._trail.dropped(),
             trail_problems=self._trail.problems(),
+            source_problems=list(metering.source.problems),
         )

@@ -75,6 +75,7 @@ class _Metrics(Collector):
             "sessions_prestarted": (daemon.prestarted, "Sessions that have made no request"),
             "source_exact": (daemon.exact, "1 if the count is exact, 0 if approximate"),
             "blind": (daemon.blind is not None, "1 while the broker cannot be seen"),
+            "source_problems": (len(daemon.source_problems), "Problems that the source reports"),
             "lines_pending": (status.pending, "Lines that the receiver has not confirmed"),
             "lines_held": (daemon.held, "Lines that could not be written to disk"),
             "upload_failing": (bool(upload.upload_error), "1 if the last upload failed"),

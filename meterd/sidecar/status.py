@@ -56,6 +56,7 @@ def _daemon_problems(daemon: DaemonState | None) -> Iterator[str]:
         return
     if daemon.blind:
         yield f"blind since {iso(daemon.blind.start)}: {daemon.blind.reason}"
+    yield from daemon.source_problems
     if daemon.storage_error:
         yield f"{daemon.storage_error}; {daemon.held} lines are held in memory until that is fixed"
     if daemon.reload_error:

@@ -11,7 +11,7 @@ import logging
 import os
 import socket
 from collections.abc import AsyncIterator, Callable, Iterator
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 
 from meterd.auditlog.folder import Folder
 from meterd.metering.meter import BlindInterval
@@ -24,6 +24,7 @@ class DaemonState:
     """The figures and errors that the daemon holds in memory.
 
     The names of the fields are the keys of the JSON, which another version of meterd may read.
+    So a new field needs a default.
     """
 
     pid: int
@@ -41,6 +42,7 @@ class DaemonState:
     retry_in: float
     trail_dropped: int
     trail_problems: list[str]
+    source_problems: list[str] = field(default_factory=list)
 
 
 @contextlib.contextmanager
@@ -83,4 +85,4 @@ def ask_daemon(folder: Folder) -> DaemonState | None:
         return None
     answer["blind"] = answer["blind"] and BlindInterval(**answer["blind"])
     answer["blind_intervals"] = [BlindInterval(**item) for item in answer["blind_intervals"]]
-    return DaemonState(**{field.name: answer.get(field.name) for field in fields(DaemonState)})
+    return DaemonState(**{f.name: answer[f.name] for f in fields(DaemonState) if f.name in answer})
