@@ -53,6 +53,30 @@ contract_keys = Table(
     Index("contract_keys_by_fingerprint", "fingerprint"),
 )
 
+# `digest` is a hash of the secret, and `uses` is the number of sites that may join.
+invitations = Table(
+    "invitations",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("contract", Text, ForeignKey("contracts.id"), nullable=False),
+    Column("digest", Text, nullable=False),
+    Column("created", BigInteger, nullable=False),
+    Column("expires", BigInteger, nullable=False),
+    Column("uses", Integer, nullable=False),
+    Column("revoked", BigInteger),
+)
+
+invitation_uses = Table(
+    "invitation_uses",
+    metadata,
+    Column("invitation", Text, ForeignKey("invitations.id"), primary_key=True),
+    Column("fingerprint", Text, primary_key=True),
+    Column("site", Text, nullable=False),
+    Column("address", Text),
+    Column("time", BigInteger, nullable=False),
+    Column("confirmation", Text, nullable=False),
+)
+
 # `counters` is the range set of the stream's lines, so that a sync never has to read them.
 streams = Table(
     "streams",
