@@ -1,16 +1,46 @@
 """A real Mosquitto, and MQTT clients that do exactly what the script says and no more."""
 
+import functools
 import getpass
 import socket
 import struct
+import subprocess
+from pathlib import Path
 
 from tests.support.programs import free_port, which
 
+VERSIONS = ("2.0", "2.1")
+_SUITES = {"2.0.21": "trixie", "2.1": "forky"}
+_DOWNLOADER = Path(__file__).parents[2] / "scripts" / "other-mosquitto"
+
+
+@functools.cache
+def mosquitto_program(version="2.0"):
+    """`2.0` is the system's. `2.0.21` and `2.1` come from later releases of Debian."""
+    if version in _SUITES:
+        program = subprocess.check_output([_DOWNLOADER, _SUITES[version]], text=True).strip()
+    else:
+        program = which("mosquitto")
+    usage = subprocess.run([program, "-h"], capture_output=True, text=True).stdout
+    assert f"mosquitto version {version}" in usage, f"{program} is not {version}:\n{usage}"
+    return program
+
 
 class Mosquitto:
-    def __init__(self, programs, folder, *settings, log_types=("all",)):
+    """`log_dest` replaces the log file, and `options` are those of `Programs.start`."""
+
+    def __init__(
+        self,
+        programs,
+        folder,
+        *settings,
+        log_types=("all",),
+        version="2.0",
+        log_dest=None,
+        **options,
+    ):
         folder.mkdir(parents=True, exist_ok=True)
-        self._programs = programs
+        self._programs, self._options, self.version = programs, options, version
         self.port = free_port()
         self.log = folder / "mosquitto.log"
         self.conf = folder / "mosquitto.conf"
@@ -18,7 +48,7 @@ class Mosquitto:
             f"user {getpass.getuser()}",
             f"listener {self.port} 127.0.0.1",
             "allow_anonymous true",
-            f"log_dest file {self.log}",
+            f"log_dest {log_dest or f'file {self.log}'}",
             *(f"log_type {kind}" for kind in log_types),
             *settings,
         ]
@@ -26,7 +56,8 @@ class Mosquitto:
         self.start()
 
     def start(self):
-        self.program = self._programs.start(which("mosquitto"), "-c", self.conf)
+        program = mosquitto_program(self.version)
+        self.program = self._programs.start(program, "-c", self.conf, **self._options)
         self.program.wait_for_port(self.port)
 
     def client(self, client_id, **options):
