@@ -6,6 +6,7 @@ from pathlib import Path
 
 from sqlalchemy import Connection, Table, func, literal, select
 
+from meterd.db import billing_schema  # noqa: F401 (it adds its tables to `metadata`)
 from meterd.db.database import Database, insert_many
 from meterd.db.schema import metadata
 from meterd.errors import ConfigError, StorageError

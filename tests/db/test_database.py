@@ -8,6 +8,7 @@ from alembic.migration import MigrationContext
 from sqlalchemy import text
 
 from meterd.base.secret import Secret
+from meterd.db import billing_schema  # noqa: F401
 from meterd.db.database import Database
 from meterd.db.schema import metadata
 from meterd.errors import ConfigError, StorageError
