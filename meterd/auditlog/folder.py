@@ -31,6 +31,9 @@ class Folder:
         self.path = path
         self.pending = path / "audit_log.txt"
         self.history = path / "audit_log.history.txt"
+        self.pending_records = path / "coverage_log.txt"
+        self.record_history = path / "coverage_log.history.txt"
+        self.statements = path / "statements.txt"
         self.receipts = path / "receipts.txt"
         self.public_key = path / "rsa_public_key.txt"
         self.state = path / "state"

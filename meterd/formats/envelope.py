@@ -51,6 +51,7 @@ class Call(StrEnum):
     HOLDINGS = "holdings"
     FETCH = "fetch"
     VALIDATE = "validate"
+    JOIN = "join"
 
     @property
     def path(self) -> str:

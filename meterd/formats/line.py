@@ -51,6 +51,8 @@ class Reason(StrEnum):
     """A reason why a line does not count."""
 
     NOT_A_LINE = "not an audit line"
+    NOT_A_RECORD = "not a coverage record"
+    LATER_VERSION = "from a later version of meterd"
     CUT_SHORT = "cut short"
     BAD_SIGNATURE = "bad signature"
     UNKNOWN_CONTRACT = "unknown contract"

@@ -14,6 +14,7 @@ class Cause(StrEnum):
     OTHER = "other"
 
     # Blind.
+    METER_STARTING = "meter_starting"
     METER_STOPPED = "meter_stopped"
     BROKER_STOPPED = "broker_stopped"
     BROKER_UNREACHABLE = "broker_unreachable"

@@ -1,4 +1,4 @@
-"""The four calls that a site, or a relay, makes to a receiver.
+"""The calls that a site, or a relay, makes to a receiver.
 
 Everything that leaves passes through `Client._call`, which is therefore the one place that shows
 it on the logger `meterd.external`.
@@ -15,13 +15,14 @@ from meterd.base.secret import Secret
 from meterd.base.text import printable
 from meterd.errors import FormatError, UploadError
 from meterd.formats.envelope import Call, Envelope, Keys
+from meterd.formats.invitation import Confirmation, Invitation
 from meterd.formats.keys import Crypto, PrivateKey, ReceiverKeys
 from meterd.formats.licence import Licence
 from meterd.formats.messages import (
     Holdings,
+    HoldingsAnswer,
     HoldingsQuery,
     Validation,
-    decode_holdings,
     encode_holdings,
     join_lines,
     split_lines,
@@ -89,9 +90,12 @@ class Client:
                 self._max_lines = len(batch) // 2
 
     async def holdings(self, query: HoldingsQuery) -> Holdings:
+        return (await self.ask(query)).streams
+
+    async def ask(self, query: HoldingsQuery) -> HoldingsAnswer:
         plaintext = await self._query(Call.HOLDINGS, query.encode())
         with self._reading_reply():
-            return decode_holdings(plaintext)
+            return HoldingsAnswer.decode(plaintext)
 
     async def fetch(self, wanted: Holdings) -> list[str]:
         return split_lines(await self._query(Call.FETCH, encode_holdings(wanted)))
@@ -113,6 +117,17 @@ class Client:
         signed = (await self._query(Call.VALIDATE, request.encode())).decode("latin-1")
         with self._reading_reply():
             return Licence.read(signed, keys.signing), signed
+
+    async def join(self, invitation: Invitation, site: str) -> tuple[Confirmation, str]:
+        """Enrols our key. Returns the receiver's confirmation, and its signed text."""
+        keys, own = self._destination.keys, self._key.public
+        request = invitation.request(own, keys, site)
+        signed = (await self._query(Call.JOIN, request.encode())).decode("latin-1")
+        with self._reading_reply():
+            confirmation = Confirmation.read(signed, keys.signing)
+            if (confirmation.contract, confirmation.key) != (self.contract, own.fingerprint):
+                raise FormatError("the confirmation for another site")
+        return confirmation, signed
 
     async def _upload(self, lines: Sequence[str]) -> Delivery:
         plaintext = join_lines(lines)

@@ -8,7 +8,7 @@ The caller is a site or a relay, and the other side never starts an exchange.
 """
 
 import asyncio
-from collections.abc import Iterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Protocol
@@ -23,6 +23,7 @@ from meterd.formats.messages import (
     Origin,
     holds,
     merged,
+    statement_id,
     without,
 )
 from meterd.upload.client import Client, Delivery
@@ -84,6 +85,20 @@ async def reconcile(client: Client, holder: Holder, origin: Origin) -> SyncResul
         await asyncio.to_thread(_check_and_add, holder, texts, portion)
         fetched += len(texts)
     return SyncResult(sent, rejected, fetched, theirs)
+
+
+async def new_statements(client: Client, held: Iterable[str]) -> AsyncIterator[str]:
+    """The signed statements that the receiver has for us, other than the texts in `held`."""
+    ids = set(map(statement_id, held))
+    while True:
+        answer = await client.ask(HoldingsQuery({}, statements=tuple(sorted(ids))))
+        new = {statement_id(text): text for text in answer.statements}
+        if new.keys() <= ids:
+            return
+        for name, text in new.items():
+            if name not in ids:
+                ids.add(name)
+                yield text
 
 
 async def _ask_holdings(
