@@ -29,9 +29,7 @@ VERSION = 1
 MAX_RECORD_BYTES = 4096
 MAX_RECORD_SECONDS = 31 * 86400
 MAX_RECORD_SLOTS = 1024
-"""How far into a record its fingerprints may reach."""
-
-FINGERPRINT_CHARACTERS = 11  # 64 bits in Base64
+"""The most lines, and the most slots with fingerprints, that a reader takes in one record."""
 
 _LAST_SECOND = 253402300799  # Of the year 9999.
 _TEXT = "[ -{}~]"
@@ -41,7 +39,10 @@ _HEAD = (
 )
 _BEGINNING = re.compile(_HEAD + r"\{")
 _RECORD = re.compile(_HEAD + rf"(\{{{_TEXT}*\}})\|([0-9]{{1,15}})\|([A-Za-z0-9+/]*+={{0,2}})")
-_CELL = re.compile(rf"((?:[A-Za-z0-9+/]{{{FINGERPRINT_CHARACTERS}}}){{0,2}})(?:\*([0-9]{{1,4}}))?")
+_FINGERPRINT = re.compile("[A-Za-z0-9+/]{11}")  # 64 bits in Base64
+_FINGERPRINTS = re.compile(f"(?:{_FINGERPRINT.pattern}){{0,2}}")
+_REMAINDER = re.compile("-?[0-9]{1,5}")
+_SOURCE = re.compile("[a-z0-9-]{0,32}")
 _SITE = re.compile("[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 _CAUSE = re.compile("[a-z_]{1,32}")
 
@@ -80,10 +81,18 @@ class Coverage:
     """The counters of the instance's lines of type S that it accounts for. There may be none."""
     periods: tuple[Period, ...] = ()
     """In order, and never overlapping. A line bills those of its slot that are not blind."""
-    parts: Mapping[int, int] = field(default_factory=dict)
-    """For each line that saw only part of its slot, by counter: sessions x milliseconds."""
+    remainders: Mapping[int, int] = field(default_factory=dict)
+    """What rounding took from each line, by counter, in sessions x milliseconds. Zeros are omitted.
+
+    The exact amount is the line's average times the slot's milliseconds, plus this.
+    """
     fingerprints: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
-    """The first and the last fingerprint of each slot that had any, by the slot's start."""
+    """The first and the last fingerprint of each slot that had any, by the slot's start.
+
+    The first slot here may lie before `start`, so that a short record has something to compare.
+    """
+    source: str = ""
+    """The type of the source. Only fingerprints from one type can be compared."""
     skew: int | None = None
     """How many seconds the site's clock was ahead of its receiver's, if too far from it."""
 
@@ -99,16 +108,22 @@ class Coverage:
 
     def encode(self) -> str:
         """The JSON of a record. It leaves out `start`, which is a field of its own."""
-        origin = self.start * 1000
+        origin, slot = self.start * 1000, self.slot_seconds
+        slots = range(
+            min(self.fingerprints, default=0), max(self.fingerprints, default=-1) + 1, slot
+        )
+        remainders = self.lines if self.remainders else ()
         optional = {
+            "source": self.source,
             "lines": str(self.lines),
             "periods": [
                 [p.start_ms - origin, p.end_ms - origin, p.quality, *([p.cause] if p.cause else [])]
                 for p in self.periods
             ],
-            "parts": [list(part) for part in self.parts.items()],
+            "remainders": _join_cells(str(self.remainders.get(line, 0)) for line in remainders),
             "skew": self.skew,
-            "fingerprints": ",".join(self._cells()),
+            "fingerprints_from": (slots.start - self.start) // slot if slots else 0,
+            "fingerprints": _join_cells("".join(self.fingerprints.get(at, ())) for at in slots),
         }
         return dump(
             {"version": VERSION, "site": self.site, "slot": self.slot_seconds}
@@ -129,7 +144,18 @@ class Coverage:
         _require(start % slot == 0)
         lines = RangeSet.parse(fields.optional("lines", str) or "")
         _require(len(lines) <= MAX_RECORD_SLOTS)
-        fingerprints = _read_cells(fields.optional("fingerprints", str) or "", start, slot)
+        offset = fields.optional("fingerprints_from", int) or 0
+        source = fields.optional("source", str) or ""
+        _require(abs(offset) <= MAX_RECORD_SLOTS and _SOURCE.fullmatch(source) is not None)
+        cells = _split_cells(fields.optional("fingerprints", str), _FINGERPRINTS)
+        fingerprints = {
+            start + number * slot: tuple(_FINGERPRINT.findall(cell))
+            for number, cell in enumerate(cells, offset)
+            if cell
+        }
+        amounts = list(map(int, _split_cells(fields.optional("remainders", str), _REMAINDER)))
+        # No more than a line's last digit is worth, so that a record cannot lower a line.
+        _require(len(amounts) in (0, len(lines)) and all(abs(a) <= slot * 10 for a in amounts))
         _require(max(fingerprints, default=start) < end)
         return cls(
             site=site,
@@ -138,18 +164,11 @@ class Coverage:
             end=end,
             lines=lines,
             periods=tuple(_read_periods(fields.optional("periods", list) or [], start, end)),
-            parts=dict(_read_parts(fields.optional("parts", list) or [], lines)),
+            remainders={line: a for line, a in zip(lines, amounts, strict=False) if a},
             fingerprints=fingerprints,
+            source=source,
             skew=fields.optional("skew", int),
         )
-
-    def _cells(self) -> Iterator[str]:
-        """One cell for each slot from the start. `cell*n` stands for n equal cells."""
-        last = max(self.fingerprints, default=self.start - 1)
-        slots = range(self.start, last + 1, self.slot_seconds)
-        for cell, run in groupby("".join(self.fingerprints.get(slot, ())) for slot in slots):
-            count = sum(1 for _ in run)
-            yield cell if count == 1 else f"{cell}*{count}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -263,24 +282,18 @@ def _read_periods(items: list[object], start: int, end: int) -> Iterator[Period]
         yield period
 
 
-def _read_parts(items: list[object], lines: RangeSet) -> Iterator[tuple[int, int]]:
-    for item in items:
-        match item:
-            case [int(counter), int(amount)] if counter in lines and 0 <= amount < 10**19:
-                yield counter, amount
-            case _:
-                raise LineError(Reason.NOT_A_RECORD)
+def _join_cells(cells: Iterable[str]) -> str:
+    """Commas separate the cells, and `cell*n` stands for n equal ones."""
+    runs = ((cell, sum(1 for _ in run)) for cell, run in groupby(cells))
+    return ",".join(cell if count == 1 else f"{cell}*{count}" for cell, count in runs)
 
 
-def _read_cells(text: str, start: int, slot_seconds: int) -> dict[int, tuple[str, ...]]:
-    found, at, width = {}, 0, FINGERPRINT_CHARACTERS
-    for cell in text.split(",") if text else ():
-        if (parts := _CELL.fullmatch(cell)) is None:
-            raise LineError(Reason.NOT_A_RECORD)
-        count = int(parts[2] or 1)
-        _require(at + count <= MAX_RECORD_SLOTS)
-        if values := tuple(parts[1][i : i + width] for i in range(0, len(parts[1]), width)):
-            for number in range(at, at + count):
-                found[start + number * slot_seconds] = values
-        at += count
-    return found
+def _split_cells(text: str | None, pattern: re.Pattern[str]) -> list[str]:
+    cells: list[str] = []
+    for run in text.split(",") if text else ():
+        cell, star, times = run.partition("*")
+        _require(pattern.fullmatch(cell) is not None and (not star or times.isdecimal()))
+        count = int(times or 1)
+        _require(len(cells) + count <= MAX_RECORD_SLOTS)
+        cells += [cell] * count
+    return cells

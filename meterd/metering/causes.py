@@ -27,6 +27,7 @@ class Cause(StrEnum):
     CLOCK_JUMPED = "clock_jumped"
 
     # Approximate.
+    INTERMITTENT = "intermittent"
     NOT_PROBED = "not_probed"
     POLLED = "polled"
     OLDER_SESSIONS = "older_sessions"
