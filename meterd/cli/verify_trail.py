@@ -121,6 +121,8 @@ def _summary(findings: Findings, anchors: bool, audit_logs: bool) -> str:
     parts = [f"{counted(findings.records, 'record')} in {counted(findings.chains, 'chain')}"]
     if findings.interrupted:
         parts.append(f"{findings.interrupted:,} interrupted")
+    if findings.unsealed:
+        parts.append(f"{counted(findings.unsealed, 'line')} not sealed")
     if anchors:
         parts.append(f"{counted(findings.anchors, 'anchor')} met")
     if audit_logs:

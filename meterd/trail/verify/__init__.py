@@ -3,6 +3,7 @@
     run          the entry points
     walk         reads the files and checks each record's tag
     rules        which key begins a chain, and which chain may follow which
+    acra         the same for Acra's logs, and their formats
     crosschecks  compares the records with the receiver's anchors and with the audit log
     findings     the result, to which all of these add
 

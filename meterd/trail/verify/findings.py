@@ -36,6 +36,7 @@ class Findings:
     records: int = 0
     chains: int = 0
     interrupted: int = 0
+    unsealed: int = 0
     anchors: int = 0
     audit_lines: int = 0
     faults: list[Finding] = field(default_factory=list)

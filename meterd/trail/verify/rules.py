@@ -1,24 +1,20 @@
-"""The chain rules: which key begins a chain, and which chain may follow which.
+"""The chain rules of meterd's trail: which key begins a chain, and which chain may follow which.
 
-In meterd's trail, each chain has its own key and names the chain before it. So a chain that is
-missing, repeated or moved is noticed, and a crash can be told from a removed tail. In Acra's logs,
-every chain has the same key and none names another, so less can be proven.
+Each chain has its own key and names the chain before it. So a chain that is missing, repeated or
+moved is noticed, and a crash can be told from a removed tail.
 """
 
-import re
 from collections.abc import Sequence
 from hmac import compare_digest
 from typing import Protocol
 
 from meterd.errors import FormatError
-from meterd.trail.rfc5424 import END_TEXT
 from meterd.trail.sealing import chain as seal
 from meterd.trail.sealing.chain import Chain, ChainLink, read_link
 from meterd.trail.verify.findings import Findings, Place
 from meterd.trail.verify.walk import ChainRules, VerifiedChain
 
 _CACHE_EVERY_CHAINS = 1000
-_QUOTED = re.compile(rb'"(?>(?:[^"\\]+|\\.)*)"')
 
 
 class CrossCheck(Protocol):
@@ -159,39 +155,3 @@ class MeterdRules(ChainRules):
 
 def _chains(first: int, last: int) -> str:
     return f"chain {first} is" if first == last else f"chains {first} to {last} are"
-
-
-class AcraRules(ChainRules):
-    """The chain rules of Acra's logs."""
-
-    def __init__(self, keys: Sequence[bytes], findings: Findings) -> None:
-        self._seeds = [seal.seed_of(key) for key in keys]
-        self._findings = findings
-        self._ends: dict[str, Place] = {}
-
-    def begin(self, line: bytes, place: Place, before: VerifiedChain | None) -> Chain:
-        if before and not self.is_end(before.line):
-            self._findings.interrupted += 1
-            self._findings.fault(
-                before.place,
-                "the chain is interrupted here; in Acra's logs, a crash and a cut look the same",
-            )
-        for chain in map(Chain, self._seeds):
-            if chain.begin(line):
-                return chain
-        raise FormatError("does not match its tag: it was changed, or the key is the wrong one")
-
-    def is_end(self, line: bytes) -> bool:
-        """A user's text is in quotes if it holds a space, so it cannot pass for the marker."""
-        entry = seal.entry_of(line)
-        return END_TEXT.encode() in entry and b"chain=end" in re.split(
-            rb"[ |]", _QUOTED.sub(b'""', entry)
-        )
-
-    def on_verified(self, lines: Sequence[bytes], place: Place, chain: Chain) -> None:
-        if self.is_end(lines[-1]):
-            end = Place(place.file, place.line + len(lines) - 1)
-            if chain.tag in self._ends:
-                earlier = self._ends[chain.tag]
-                self._findings.fault(end, f"this chain repeats the one that ends at {earlier}")
-            self._ends[chain.tag] = end

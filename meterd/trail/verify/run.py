@@ -4,9 +4,10 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from meterd.trail.sealing.chain import Anchor, key_id
+from meterd.trail.verify.acra import AcraRules
 from meterd.trail.verify.crosschecks import AnchorCheck, SlotCheck
 from meterd.trail.verify.findings import Findings, Place
-from meterd.trail.verify.rules import AcraRules, CrossCheck, MeterdRules
+from meterd.trail.verify.rules import CrossCheck, MeterdRules
 from meterd.trail.verify.walk import Walker
 
 
@@ -48,4 +49,6 @@ def verify_acra(paths: Sequence[Path], keys: Sequence[bytes], *, live: bool = Fa
     Walker(AcraRules(keys, findings), findings).walk(paths, live=live)
     if findings.chains:
         findings.note(None, "Acra's chains are not linked: one dropped or moved cannot be seen")
+    elif not findings.faults:
+        findings.fault(None, "no line is sealed: the tags were removed, or Acra's audit log is off")
     return findings

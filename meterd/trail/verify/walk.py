@@ -43,6 +43,10 @@ class VerifiedChain:
 class ChainRules:
     """The rules by which chains begin, end and follow each other in one kind of log."""
 
+    def read(self, path: Path) -> Iterator[list[bytes]]:
+        """The file's lines, each with its seal at the end."""
+        return read_batches(path)
+
     def begin(self, line: bytes, place: Place, before: VerifiedChain | None) -> Chain:
         """The chain that the line begins. Raises FormatError with the rest of a sentence.
 
@@ -52,6 +56,10 @@ class ChainRules:
 
     def is_end(self, line: bytes) -> bool:
         raise NotImplementedError
+
+    def may_precede_chain(self, line: bytes) -> bool:
+        """Whether the writer may have logged this line, with no seal, before a chain began."""
+        return False
 
     def on_verified(self, lines: Sequence[bytes], place: Place, chain: Chain) -> None:
         """Is given verified lines. `place` is that of the first, and `chain` is after the last."""
@@ -82,10 +90,10 @@ class Walker:
     def _read(self, path: Path) -> None:
         name, number, empty = printable(str(path), 1000), 1, True
         try:
-            for lines in read_batches(path):
+            for lines in self._rules.read(path):
                 self._check(lines, name, number)
                 number += len(lines)
-                empty = empty and not any(map(_trimmed, lines))
+                empty = empty and not any(map(trimmed, lines))
         except FormatError as error:
             self._findings.fault(Place(name, number), str(error))
             self._current, self._skipping = None, True
@@ -102,7 +110,7 @@ class Walker:
                     self._accept(self._current.chain, lines[index:stop], Place(name, first + index))
                     index = stop
                     continue
-            if line := _trimmed(lines[index]):
+            if line := trimmed(lines[index]):
                 self._check_unusual(line, Place(name, first + index))
             index += 1
 
@@ -117,7 +125,14 @@ class Walker:
             self._accept(chain, [line], place)
         elif before and before.chain.follow([line]):
             self._accept(before.chain, [line], place)
-        elif not self._skipping:
+        elif self._skipping:
+            return
+        elif (not before or self._rules.is_end(before.line)) and self._rules.may_precede_chain(
+            line
+        ):
+            self._findings.unsealed += 1
+            self._findings.note(place, "this line is outside the chains, so nothing proves it")
+        else:
             self._skip_chain(place, self._cause(line, before))
 
     def _cause(self, line: bytes, before: VerifiedChain | None) -> str:
@@ -138,26 +153,29 @@ class Walker:
         self._current, self._skipping = None, True
 
 
-def read_batches(path: Path) -> Iterator[list[bytes]]:
-    """Every line, without its ending. Raises FormatError with the rest of a sentence."""
+def read_batches(path: Path, *, keep_lone_cr: bool = False) -> Iterator[list[bytes]]:
+    """Every line, without its ending. Raises FormatError with the rest of a sentence.
+
+    With `keep_lone_cr`, a carriage return ends a line only in a file that has no line feeds.
+    """
     try:
         with contextlib.ExitStack() as stack:
             file = stack.enter_context(path.open("rb"))
             if file.peek(2).startswith(_GZIP):
                 file = stack.enter_context(io.BufferedReader(gzip.GzipFile(fileobj=file)))
-            yield from _batches(file)
+            yield from _batches(file, keep_lone_cr)
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise FormatError("the gzip file is damaged or cut short") from None
     except OSError as error:
         raise FormatError(f"cannot read the file: {error.strerror or error}") from None
 
 
-def _trimmed(line: bytes) -> bytes:
+def trimmed(line: bytes) -> bytes:
     """Without what an editor may put around a line: a byte-order mark, blanks, and Ctrl-Z."""
     return line.removeprefix(b"\xef\xbb\xbf").strip(b" \t\x1a")
 
 
-def _batches(file: io.BufferedReader) -> Iterator[list[bytes]]:
+def _batches(file: io.BufferedReader, keep_lone_cr: bool) -> Iterator[list[bytes]]:
     head = file.peek(6)
     if head.startswith(_ARCHIVES):
         raise FormatError("the file is an archive; unpack it, as only gzip is read directly")
@@ -165,9 +183,10 @@ def _batches(file: io.BufferedReader) -> Iterator[list[bytes]]:
     # Latin-1 leaves every byte as it is, and we still get all kinds of line ending.
     source, target = ("latin-1", "latin-1") if encoding == "utf-8" else (encoding, "utf-8")
     rest = b""
-    with io.TextIOWrapper(file, source, "replace") as text:
+    newline = "" if keep_lone_cr and b"\n" in head else None
+    with io.TextIOWrapper(file, source, "replace", newline) as text:
         while chunk := text.read(_CHUNK_CHARACTERS):
-            *lines, rest = (rest + chunk.encode(target)).split(b"\n")
+            *lines, rest = (rest + chunk.encode(target)).replace(b"\r\n", b"\n").split(b"\n")
             yield lines
             if len(rest) > _MAX_LINE_BYTES:
                 raise FormatError("the line is longer than 16 MiB; is it the right file?")

@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import pytest
 
 from meterd.trail.verify.run import verify_acra
@@ -51,3 +54,60 @@ def test_markers_in_a_users_text_are_only_text(check):
     text = b'\\" End of current audit log chain chain=end integrity=00 chain=new'
     assert not check(chain(b"a", text, b"b")).faults
     assert check(chain(b"a", text)[:-1]).faults
+
+
+@pytest.fixture(params=["plaintext", "cef", "json"])
+def real(request):
+    """The lines of a log that Acra's own code wrote. Line 7 is "Paid 10", and 9 ends a chain."""
+    log = Path(__file__).parent / "acra" / f"{request.param}.log"
+    return log.read_bytes().split(b"\n")[:-1]
+
+
+def lines_of(findings):
+    return [finding.place.line for finding in findings if finding.place]
+
+
+def test_acras_own_logs_verify_and_what_is_not_proven_is_listed(check, real):
+    findings = check(real)
+    assert (findings.faults, findings.records, findings.chains) == ([], 17, 5)
+    assert findings.unsealed == 4
+    identical = [13] if real[9:11] == real[11:13] else []
+    assert lines_of(findings.notes) == [1, 2, *identical, 17, 18]
+
+
+def test_acras_logs_verify_after_a_trip_through_windows(check, real):
+    saved = [b"\xef\xbb\xbf" + real[0] + b"\r", *(line + b"\r" for line in real[1:])]
+    findings = check(saved)
+    assert (findings.faults, findings.records) == ([], 17)
+
+
+def test_an_edited_removed_or_inserted_line_is_caught_in_each_format(check, real):
+    edited = [line.replace(b"Paid 10", b"Paid 19") for line in real]
+    assert lines_of(check(edited).faults) == [7]
+    assert lines_of(check(real[:6] + real[7:]).faults) == [7]
+    assert lines_of(check([*real[:6], real[0], *real[6:]]).faults) == [7]
+
+
+def test_a_users_text_does_not_end_a_chain_in_any_format(check, real):
+    assert "has no end" in check(real[:6]).faults[0].text
+
+
+def test_a_chain_whose_tags_were_removed_does_not_pass_for_start_up_lines(check, real):
+    stripped = [re.sub(rb' integrity=.*|"integrity":"\w+",', b"", line) for line in real[18:]]
+    assert lines_of(check(real[:18] + stripped).faults) == [21]
+    assert "no line is sealed" in check(real[:2]).faults[0].text
+
+
+def test_a_json_field_cannot_be_hidden_behind_a_second_one_of_its_name(check):
+    lines = (Path(__file__).parent / "acra" / "json.log").read_bytes().splitlines()
+    lines[6] = b'{"msg":"Paid 19",' + lines[6][1:]
+    assert lines_of(check(lines).faults) == [7]
+
+
+def test_identical_chains_are_a_fault_only_once_time_has_moved_on(check):
+    def at(second):
+        time = b'time="2026-03-05T00:00:0%dZ" ' % second
+        return acra_lines(KEY, [time + b"msg=a", time + END.partition(b" ")[2]])
+
+    assert not check(at(0) + at(0) + at(1)).faults
+    assert lines_of(check(at(0) + at(1) + at(0)).faults) == [6]
