@@ -1,9 +1,12 @@
 """Real rsyslog reads back every field, over every transport."""
 
 import contextlib
+import multiprocessing
 import re
+import signal
 import socket
 from datetime import datetime
+from types import SimpleNamespace
 
 import pytest
 import yaml
@@ -13,7 +16,7 @@ from meterd.trail.events import Context, Kind, Point
 from meterd.trail.factory import open_trail
 from meterd.trail.settings import read_trail_settings
 from tests.support.clock import MARCH_5, FakeClock
-from tests.support.programs import Programs, wait_until
+from tests.support.programs import Programs, free_port, wait_until
 from tests.support.rsyslog import Rsyslog
 from tests.support.trail import AWKWARD, note
 
@@ -112,3 +115,58 @@ def test_records_wait_for_a_dead_server_and_the_excess_is_counted(programs, tmp_
         note(trail, "f")
         assert marks(server.start().wait_for_rows("patient", 5))[4:] == ["f"]
         wait_until(lambda: not trail.problems(), "the recovery")
+
+
+def lost(rows):
+    return sum(int(mark) for mark in marks([row for row in rows if row["msgid"] == "TRAIL_GAP"]))
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "udp"])
+def test_what_earlier_processes_could_not_send_is_reported_once(programs, tmp_path, scheme):
+    server = Rsyslog(programs, tmp_path)
+    for records in ("abcde", "fg"):
+        with trail_to(server, "restarted", scheme, {"queue": 3}) as trail:
+            note(trail, *records)
+    server.start()
+    with trail_to(server, "restarted", scheme, {}) as trail:
+        note(trail, "h")
+    with trail_to(server, "restarted", scheme, {}) as trail:
+        note(trail, "i")
+    assert marks(server.wait_for_rows("restarted", 3)) == ["h", "7", "i"]
+    assert not list(tmp_path.rglob("syslog-unsent-*"))
+
+
+def test_datagrams_that_were_refused_are_reported_when_the_server_is_back(programs, tmp_path):
+    server = Rsyslog(programs, tmp_path)
+    with trail_to(server, "refused", "udp", {}) as trail:
+        note(trail, "a", "b")
+        wait_until(lambda: trail.dropped() == 2, "both refusals")
+        server.start()
+        note(trail, "c")
+        wait_until(lambda: lost(server.rows("refused")) >= 2, "the gaps")
+    assert lost(server.rows("refused")) == 2
+
+
+def test_a_running_process_keeps_its_own_records_and_a_killed_one_is_reported(programs, tmp_path):
+    server = Rsyslog(programs, tmp_path)
+    absent = SimpleNamespace(folder=tmp_path, ports={"tcp": free_port()})
+
+    def run_until_killed():
+        with trail_to(absent, "killed", "tcp", {}) as trail:
+            note(trail, "a", "b")
+            signal.pause()
+
+    other = multiprocessing.get_context("fork").Process(target=run_until_killed, daemon=True)
+    other.start()
+    wait_until(
+        lambda: any('"records": 2' in path.read_text() for path in tmp_path.rglob("syslog-*")),
+        "the note",
+    )
+    server.start()
+    with trail_to(server, "killed", "tcp", {}) as trail:
+        note(trail, "c")
+    other.kill()
+    other.join()
+    with trail_to(server, "killed", "tcp", {}) as trail:
+        note(trail, "d")
+    assert marks(server.wait_for_rows("killed", 3)) == ["c", "d", "2"]

@@ -3,16 +3,19 @@
 A `Forwarder` puts each record in a bounded queue and returns at once. Its thread sends the oldest
 record to the `Output`, and retries with growing pauses until that succeeds. Records that do not fit
 in the queue are counted in `Losses`, and a TRAIL_GAP record reports them when there is room again.
+A gap record that is itself lost hands its count to the next one.
 """
 
 import logging
 import os
 import threading
 from collections import deque
+from typing import NamedTuple
 
 from meterd.base.clock import Clock, iso
 from meterd.trail.api import Sink
 from meterd.trail.events import Event, Kind, internal_event
+from meterd.trail.outputs.unsent import Unsent, UnsentNotes
 from meterd.trail.rfc5424 import SyslogHeader, format_record
 
 log = logging.getLogger("meterd.trail")
@@ -39,6 +42,10 @@ class Output:
         """Whether the error says that a record which was sent earlier did not arrive."""
         return False
 
+    def last_record_was_refused(self) -> bool:
+        """The same for the last record of all, which has no later send to raise the error."""
+        return False
+
     def close(self) -> None:
         pass
 
@@ -54,15 +61,35 @@ class Console(Output):
             rest = rest[os.write(2, rest) :]
 
 
-class Forwarder(Sink):
-    """A sink that feeds an output from a queue. A full queue drops the newest records."""
+class _Queued(NamedTuple):
+    """A formatted record, and what is lost with it: itself, or the records that it reports."""
 
-    def __init__(self, output: Output, header: SyslogHeader, clock: Clock, capacity: int) -> None:
+    record: bytes
+    stands_for: Unsent
+    is_gap: bool = False
+
+
+class Forwarder(Sink):
+    """A sink that feeds an output from a queue. A full queue drops the newest records.
+
+    With `notes`, the records that it still holds when the process ends are reported by a later one.
+    """
+
+    def __init__(
+        self,
+        output: Output,
+        header: SyslogHeader,
+        clock: Clock,
+        capacity: int,
+        notes: UnsentNotes | None = None,
+    ) -> None:
         self._output = output
         self._header = header
         self._clock = clock
         self._capacity = capacity
-        self._queue: deque[bytes] = deque()
+        self._notes = notes
+        self._queue: deque[_Queued] = deque()
+        self._last_sent: _Queued | None = None
         self._changed = threading.Condition()
         self._closing = threading.Event()
         self._losses = Losses()
@@ -74,7 +101,7 @@ class Forwarder(Sink):
         with self._changed:
             if len(self._queue) < self._capacity and not self._closing.is_set():
                 self._queue_gap()
-                self._queue.append(record)
+                self._queue.append(_Queued(record, Unsent(1, event.time)))
                 self._changed.notify()
             else:
                 self._losses.drop(event.time)
@@ -89,8 +116,13 @@ class Forwarder(Sink):
             self._changed.notify()
         self._thread.join(_CLOSE_TIMEOUT_SECONDS)
         with self._changed:
-            if left := len(self._queue):
-                self._queue.clear()
+            self._write_note()
+            if self._notes:
+                self._notes.release()
+                self._notes = None
+            left = sum(not queued.is_gap for queued in self._queue)
+            self._queue.clear()
+            if left:
                 self._losses.total += left
                 self._losses.fail(f"trail records that never reached {self._output.name}: {left}")
 
@@ -101,44 +133,71 @@ class Forwarder(Sink):
         return self._losses.problem
 
     def _queue_gap(self) -> None:
-        if gap := self._losses.gap(self._clock.now()):
-            self._queue.append(format_record(gap, self._header))
+        unreported, gap = self._losses.unreported, self._losses.gap(self._clock.now())
+        if unreported and gap:
+            self._queue.append(_Queued(format_record(gap, self._header), unreported, is_gap=True))
             self._losses.told(gap)
 
+    def _write_note(self) -> None:
+        if self._notes:
+            parts = [queued.stands_for for queued in self._queue]
+            parts += filter(None, [self._losses.unreported])
+            total = sum(part.records for part in parts)
+            self._notes.write(Unsent(total, min(part.since for part in parts)) if parts else None)
+
     def _run(self) -> None:
-        pause = _FIRST_RETRY_SECONDS
-        while record := self._next():
+        pause, sent_in_a_row = _FIRST_RETRY_SECONDS, 0
+        while queued := self._next():
             last_try = self._closing.is_set()
-            if self._send(record):
-                pause = _FIRST_RETRY_SECONDS
+            if self._send(queued):
+                # Over UDP, every other send succeeds while the server is away.
+                sent_in_a_row += 1
+                pause = _FIRST_RETRY_SECONDS if sent_in_a_row > 1 else pause
             elif last_try:
                 break
             else:
                 self._closing.wait(pause)
-                pause = min(2 * pause, _MAX_RETRY_SECONDS)
+                pause, sent_in_a_row = min(2 * pause, _MAX_RETRY_SECONDS), 0
+        if self._output.last_record_was_refused():
+            with self._changed:
+                self._count_refusal()
         self._output.close()
 
-    def _next(self) -> bytes | None:
+    def _next(self) -> _Queued | None:
         with self._changed:
             self._changed.wait_for(lambda: self._queue or self._closing.is_set())
             return self._queue[0] if self._queue else None
 
-    def _send(self, record: bytes) -> bool:
+    def _send(self, queued: _Queued) -> bool:
         output, losses = self._output, self._losses
         try:
-            output.send(record)
+            output.send(queued.record)
         except OSError as error:
             with self._changed:
                 losses.fail(f"the trail cannot reach {output.name}: {output.explain(error)}")
-                losses.total += output.lost_earlier_record(error)
+                if output.lost_earlier_record(error):
+                    self._count_refusal()
+                self._write_note()
             return False
         with self._changed:
+            self._last_sent = queued
             if self._queue:
                 self._queue.popleft()
             if not self._queue:
-                losses.problem = None
+                for unsent in self._notes.take_abandoned() if self._notes else ():
+                    losses.report(unsent)
+                    self._write_note()
                 self._queue_gap()
+                self._write_note()
+            if not self._queue:
+                losses.problem = None
         return True
+
+    def _count_refusal(self) -> None:
+        if lost := self._last_sent:
+            self._losses.report(lost.stands_for)
+            self._losses.total += not lost.is_gap
+            self._last_sent = None
 
 
 class Losses:
@@ -147,14 +206,16 @@ class Losses:
     def __init__(self) -> None:
         self.total = 0
         self.problem: str | None = None
-        self._unreported = 0
-        self._since = 0.0
+        self.unreported: Unsent | None = None
 
     def drop(self, time: float) -> None:
-        if not self._unreported:
-            self._since = time
-        self._unreported += 1
+        self.report(Unsent(1, time))
         self.total += 1
+
+    def report(self, unsent: Unsent) -> None:
+        """Adds records to the next gap."""
+        records, since = self.unreported or (0, unsent.since)
+        self.unreported = Unsent(records + unsent.records, min(since, unsent.since))
 
     def fail(self, problem: str) -> None:
         if problem != self.problem:
@@ -163,9 +224,12 @@ class Losses:
 
     def gap(self, now: float) -> Event | None:
         """The record that reports the losses. Call `told` once it is written."""
-        if not self._unreported:
+        if not self.unreported:
             return None
-        return internal_event(now, Kind.TRAIL_GAP, count=self._unreported, since=iso(self._since))
+        records, since = self.unreported
+        return internal_event(now, Kind.TRAIL_GAP, count=records, since=iso(since))
 
     def told(self, gap: Event) -> None:
-        self._unreported -= int(gap.parameters["count"])
+        if self.unreported:
+            left = self.unreported.records - int(gap.parameters["count"])
+            self.unreported = self.unreported._replace(records=left) if left else None

@@ -12,6 +12,7 @@ from meterd.trail.outputs.queue import Output
 from meterd.trail.settings import Framing, SyslogSettings
 
 _TIMEOUT_SECONDS = 10
+_REFUSAL_SECONDS = 0.05
 
 
 class SyslogOutput(Output):
@@ -62,6 +63,15 @@ class UdpOutput(SyslogOutput):
 
     def lost_earlier_record(self, error: OSError) -> bool:
         return isinstance(error, ConnectionRefusedError)
+
+    def last_record_was_refused(self) -> bool:
+        try:
+            if self._socket:
+                self._socket.settimeout(_REFUSAL_SECONDS)
+                self._socket.recv(1)
+        except OSError as error:
+            return self.lost_earlier_record(error)
+        return False
 
 
 class TcpOutput(SyslogOutput):

@@ -86,4 +86,5 @@ def test_datagrams_that_are_refused_are_counted(tmp_path):
     settings = settings_of(f"{{file: none, syslog: {{url: '{url}'}}}}", tmp_path)
     with contextlib.closing(open_trail(settings, daemon=True)) as trail:
         note(trail, "a", "b")
-        assert wait_until(trail.dropped, "the refusal") == 1
+        wait_until(lambda: trail.dropped() == 2, "both refusals")
+    assert trail.dropped() == 2
