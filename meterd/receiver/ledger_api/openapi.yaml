@@ -88,6 +88,7 @@ paths:
           content: &plain {text/plain: {schema: *text}}
         4XX: *refused
         "503": *unavailable
+  /api/getHashableContent: {post: *hashable}
   /api/getHashableContent/{actorId}/{action}: {parameters: *action, post: *hashable}
   /api/getHashableContent/{actorId}/{action}/{entityType}/{entityId}: {parameters: *entity, post: *hashable}
   /api/getHashableContent/{actorId}/auth/{action}: {parameters: *authentication, post: *hashable}

@@ -244,6 +244,8 @@ routes = [
         )
         for suffix, drafter in suffixes.items()
     ),
+    # LogSentinel's own clients leave out the suffix for a simple entry.
+    _route("POST", "/api/getHashableContent", "List", partial(_hashable, _LOGGING["simple"])),
     _route("GET", "/api/search", "List", _search),
     *(_route(method, "/api/verify", "Verification", _verify) for method in ("GET", "POST")),
     _route("GET", "/api/gdpr/records", "List", _list_records),

@@ -74,6 +74,12 @@ async def test_client_can_recompute_the_chain(billing, service):
     assert len(await billing.search()) == 2
 
 
+@pytest.mark.parametrize("path", ["/api/getHashableContent", "/api/getHashableContent/simple"])
+async def test_a_simple_entrys_content_is_given_with_or_without_the_suffix(billing, path):
+    content = await billing.call("POST", path, "paid")
+    assert content == f"paid{NOW}{billing.id}BUSINESS_LOGIC_ENTRY"
+
+
 async def test_details_may_be_any_text(billing):
     texts = ["", "not { json", "q83vEjRWeJA+/w==", "\ufeff請求書 😀\r\n\x1b", "word " * 50_000]
     for text in texts:
