@@ -6,14 +6,17 @@ READY := $(VENV)/.installed
 # Tests start meterd hundreds of times, and compiling its imports anew would triple each start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint bench lock system-packages
+.PHONY: demo test test-slow lint bench lock other-mosquittos system-packages
 
 demo: $(READY)
 	$(BIN)/meterd demo
 
 # Most tests wait for real programs, so more workers than cores pays off.
 test: system-packages $(READY)
-	$(BIN)/pytest -q -n 4 --dist loadfile -m "not slow" $(ARGS)
+	@$(BIN)/coverage erase
+	$(BIN)/coverage run -m pytest -q -n 4 --dist loadfile -m "not slow" $(ARGS)
+	@$(BIN)/coverage combine -q
+	@$(BIN)/coverage report
 
 test-slow: system-packages $(READY)
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow $(ARGS)
@@ -36,6 +39,11 @@ test test-slow: tests/support/aedes/node_modules
 tests/support/aedes/node_modules: tests/support/aedes/package-lock.json | system-packages
 	cd $(@D) && npm ci --silent --ignore-scripts --no-audit --no-fund
 	@touch $@
+
+test test-slow bench: other-mosquittos
+other-mosquittos: system-packages
+	@scripts/other-mosquitto forky >/dev/null
+	@scripts/other-mosquitto trixie >/dev/null
 
 system-packages:
 	@scripts/apt-install $$(cat scripts/system-packages.txt)

@@ -24,6 +24,13 @@ DEMOS = {"wheel": ["--dir", "a demo", "--serve"], "git": ["--dir", "another"]}
 ORIGINS = tuple(DEMOS)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def without_the_checkout_on_the_path():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("PYTHONPATH", raising=False)
+        yield
+
+
 def run(*command, **options):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stdout + done.stderr
