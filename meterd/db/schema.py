@@ -77,7 +77,18 @@ invitation_uses = Table(
     Column("confirmation", Text, nullable=False),
 )
 
+# The upstream receiver's statements, which a relay keeps for its sites in the order they came.
+relayed_statements = Table(
+    "relayed_statements",
+    metadata,
+    Column("contract", Text, ForeignKey("contracts.id"), primary_key=True),
+    Column("id", Text, primary_key=True),
+    Column("position", Integer, nullable=False),
+    Column("text", Text, nullable=False),
+)
+
 # `counters` is the range set of the stream's lines, so that a sync never has to read them.
+# A stream of type C holds coverage records, and its `last_stamp` is the last second they cover.
 streams = Table(
     "streams",
     metadata,
@@ -95,6 +106,7 @@ streams = Table(
 )
 
 # A variant above 0 flags a conflict: the same counter with other content.
+# Coverage records are here too, each stamped with its start.
 lines = Table(
     "lines",
     metadata,

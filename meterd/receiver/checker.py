@@ -16,7 +16,7 @@ from typing import TypeVar
 from meterd.base.workers import worker_pool
 from meterd.formats import ciphers
 from meterd.formats.line import Line, Reason
-from meterd.receiver.signers import Signers, VerifiedRow, find_signers
+from meterd.receiver.signers import Found, Signers, find_signers
 from meterd.receiver.store.contracts import ContractKey
 from meterd.receiver.store.lines import VerifiedLine
 
@@ -67,9 +67,11 @@ class LineChecker:
         return list(map(work, parts))
 
 
-def _verdict(text: str, found: VerifiedRow | Reason) -> VerifiedLine | Reason:
+def _verdict(text: str, found: Found) -> VerifiedLine | Reason:
     if isinstance(found, Reason):
         return found
+    if len(found) == 2:
+        return VerifiedLine(*found)
     (contract, mac, kind, instance, signer), stamp, average, counter, respelt = found
     line = Line(contract, mac, kind, instance, stamp, Decimal(average), counter, respelt or text)
     return VerifiedLine(line, signer)

@@ -1,9 +1,9 @@
-"""Answers the four calls of the upload protocol: upload, holdings, fetch and validate.
+"""Answers the calls of the upload protocol.
 
-A call is authenticated by its envelope's signature before its body is decrypted. Only `validate`
-may come from an unknown key, and it needs the contract's password instead. An upload's lines,
-ledger entry and receipt are committed in one transaction, and an envelope that is sent again gets
-its first receipt. Everything here blocks, and nothing depends on an HTTP server.
+A call is authenticated by its envelope's signature before its body is decrypted. Only the calls of
+`enrolment` may come from an unknown key, and they need a secret instead. An upload's lines, ledger
+entry and receipt are committed in one transaction, and an envelope that is sent again gets its
+first receipt. Everything here blocks, and nothing depends on an HTTP server.
 """
 
 import logging
@@ -12,34 +12,30 @@ from dataclasses import dataclass, field, replace
 
 from meterd.errors import FormatError
 from meterd.formats.envelope import Call, Envelope
-from meterd.formats.licence import Licence
 from meterd.formats.line import Reason
 from meterd.formats.messages import (
     MAX_FETCH_LINES,
+    HoldingsAnswer,
     HoldingsQuery,
-    Validation,
     decode_holdings,
-    encode_holdings,
     join_lines,
     split_lines,
+    statements_lacking,
+    without_records,
 )
 from meterd.formats.rangeset import RangeSet
 from meterd.formats.receipt import Receipt, Rejection, batch_digest
 from meterd.ledger import system_chain
+from meterd.receiver import enrolment
 from meterd.receiver.context import Service
 from meterd.receiver.errors import RequestError
-from meterd.receiver.passwords import password_matches
 from meterd.receiver.store import contracts, lines, uploads
-from meterd.receiver.store.attempts import refund_attempt, take_attempt
+from meterd.receiver.store.delivery import statements_for
 from meterd.trail.events import Context, Event, Kind, Point, as_text
 
 log = logging.getLogger("meterd.receiver.calls")
 
 MAX_UPLOAD_LINES = 20_000
-
-_WINDOW_SECONDS = 600
-_GUESSES_PER_CALLER = 10
-_GUESSES_PER_CONTRACT = 30
 
 
 @dataclass(frozen=True)
@@ -50,48 +46,64 @@ class Answer:
     headers: Mapping[str, str] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class _Sender:
+    """An authenticated key. It may act for the `allowed` contracts: a renewal leaves it with two.
+
+    `synced` are those that one sync covers. A relay syncs each of its contracts by itself.
+    """
+
+    allowed: list[str]
+    synced: list[str]
+
+
 def answer(
     service: Service, call: Call, headers: Mapping[str, str], body: bytes, context: Context
 ) -> Answer:
-    """Raises Refusal, or StorageError."""
+    """Raises RequestError, or StorageError."""
     try:
         envelope = Envelope.parse(call, headers, body)
         context = replace(context, tenant_identification=envelope.contract, user_id=envelope.sender)
-        # A new server's key is not known yet: the password authenticates it.
-        allowed = [] if call is Call.VALIDATE else _authenticate(service, envelope)
+        # A new server's key is not known yet: a password or an invitation authenticates it.
+        enrols = call in (Call.VALIDATE, Call.JOIN)
+        sender = _Sender([], []) if enrols else _authenticate(service, envelope)
         plaintext, keys = envelope.open(service.identity.wrapping, service.checker.decrypt)
         match call:
             case Call.UPLOAD:
-                return Answer(_upload(service, envelope, plaintext, allowed, context).encode())
+                receipt = _upload(service, envelope, plaintext, sender.allowed, context)
+                return Answer(receipt.encode())
             case Call.HOLDINGS:
-                reply = _holdings(service, envelope, plaintext, allowed, context)
+                reply = _holdings(service, envelope, plaintext, sender, context)
             case Call.FETCH:
-                reply = _fetch(service, plaintext, allowed, context)
+                reply = _fetch(service, plaintext, sender.allowed, context)
             case Call.VALIDATE:
-                reply = _validate(service, envelope, plaintext, context).encode()
+                reply = enrolment.validate(service, envelope, plaintext, context).encode()
+            case Call.JOIN:
+                reply = enrolment.join(service, envelope, plaintext, context).encode()
     except FormatError as error:
         raise RequestError(400, f"the request is {error}") from None
     reply_headers, reply_body = envelope.seal_reply(keys, reply)
     return Answer(reply_body, reply_headers)
 
 
-def _authenticate(service: Service, envelope: Envelope) -> list[str]:
-    """The contracts that the sender may act for: a renewal leaves it with two."""
+def _authenticate(service: Service, envelope: Envelope) -> _Sender:
     contract, sender = envelope.contract, envelope.sender
     with service.database.reading() as connection:
-        if not contracts.find_contract(connection, contract):
-            raise RequestError(
-                403, f'unknown contract "{contract}"; check <contract_id> with the vendor'
-            )
         keys = contracts.keys_of(connection, contract)
         known = next((item for item in keys if item.key.fingerprint == sender), None)
         if known is None:
-            raise RequestError(403, f"unknown key {sender}; send the vendor rsa_public_key.txt")
+            # One answer for both, so that a stranger cannot learn which contracts exist.
+            raise RequestError(
+                403,
+                f'unknown key {sender}, or unknown contract "{contract}"; '
+                "check <contract_id> with the vendor, and send the vendor rsa_public_key.txt",
+            )
         if not envelope.is_signed_by(known.key):
             raise RequestError(401, f"the request is not as key {sender} signed it")
         if known.revoked is not None:
             raise RequestError(403, f"key {sender} is revoked; run: meterd rotate-key")
-        return contracts.contracts_of(connection, sender)
+        allowed = contracts.contracts_of(connection, sender)
+    return _Sender(allowed, [contract] if known.relay else allowed)
 
 
 def _upload(
@@ -146,7 +158,7 @@ def _upload(
 
 
 def _holdings(
-    service: Service, envelope: Envelope, plaintext: bytes, allowed: list[str], context: Context
+    service: Service, envelope: Envelope, plaintext: bytes, sender: _Sender, context: Context
 ) -> bytes:
     """A stream of a contract that is not the sender's is left out of the answer altogether."""
     query = HoldingsQuery.decode(plaintext)
@@ -154,7 +166,7 @@ def _holdings(
         service.trail.action(Kind.SYNC, context, streams=len(query.streams)) as outputs,
         service.database.reading() as connection,
     ):
-        named = {stream.contract for stream in query.streams}.intersection(allowed)
+        named = {stream.contract for stream in query.streams}.intersection(sender.allowed)
         held = {contract: lines.holdings(connection, contract) for contract in named}
         found = {
             stream: held[stream.contract].get(stream, RangeSet())
@@ -163,8 +175,14 @@ def _holdings(
         }
         if query.origin:
             found.update(lines.holdings(connection, envelope.contract, query.origin))
-        outputs.update(streams=len(found))
-    return encode_holdings(found)
+        streams = found if query.coverage else without_records(found)
+        same = query.summary and lines.holds_the_same(connection, sender.synced, query.summary)
+        lacking: tuple[str, ...] = ()
+        if query.statements is not None:
+            signed = (text for name in sender.synced for text in statements_for(connection, name))
+            lacking = statements_lacking(query.statements, signed)
+        outputs.update(streams=len(streams), same=same, statements=len(lacking) or None)
+    return HoldingsAnswer(streams, coverage=True, same=bool(same), statements=lacking).encode()
 
 
 def _fetch(service: Service, plaintext: bytes, allowed: list[str], context: Context) -> bytes:
@@ -181,40 +199,3 @@ def _fetch(service: Service, plaintext: bytes, allowed: list[str], context: Cont
         texts = list(lines.read_lines(connection, wanted))
         outputs.update(sent=len(texts))
     return join_lines(texts)
-
-
-def _validate(service: Service, envelope: Envelope, plaintext: bytes, context: Context) -> str:
-    """With the contract's password, enrols the caller's key and returns a signed licence."""
-    request, name = Validation.decode(plaintext), envelope.contract
-    if not envelope.is_signed_by(request.key):
-        raise RequestError(401, "the request is not signed by the key that it would enrol")
-    with service.database.reading() as connection:
-        contract = contracts.find_contract(connection, name)
-        known = next((k for k in contracts.keys_of(connection, name) if k.key == request.key), None)
-    if known and known.revoked is not None:
-        raise RequestError(403, f"key {envelope.sender} is revoked; run: meterd rotate-key")
-
-    # An enrolled server has a limit of its own, so that guesses by others cannot lock it out.
-    caller = f"key {envelope.sender}" if known else f"address {context.request_ip}"
-    limits = {f"validate {caller}": _GUESSES_PER_CALLER}
-    if contract and not known:
-        limits[f"validate contract {name}"] = _GUESSES_PER_CONTRACT
-    if wait := take_attempt(
-        service.database, limits, window=_WINDOW_SECONDS, now=service.clock.now()
-    ):
-        raise RequestError(429, "too many wrong passwords; wait", retry_after=wait)
-    digest = request.digest(name, service.identity.wrapping)
-    if not (password_matches(digest, contract.online_password if contract else None) and contract):
-        raise RequestError(
-            401, "wrong contract or password; check <contract_id> and <online_password>"
-        )
-    refund_attempt(service.database, limits)
-
-    with service.trail.action(Kind.LICENCE_VALIDATE, context) as outputs:
-        with service.database.writing() as connection:
-            enrolled = contracts.add_key(connection, name, request.key, now=service.clock.now())
-        if enrolled:
-            service.trail.record(Kind.KEY_ADD, Point.OUTPUT, context, key=envelope.sender)
-        outputs.update(limit=contract.limit, expires=contract.expires)
-    licence = Licence(name, expires=contract.expires, limit=contract.limit)
-    return licence.sign(service.identity.signing)

@@ -1,4 +1,4 @@
-"""Stores the valid lines of files that somebody sent by hand, and reports on the rest.
+"""Stores the valid lines and records of files that somebody sent by hand, and reports on the rest.
 
 Files are read in batches, each in its own transaction, so a large load does not hold up uploads.
 The ledger entry and the receipt come last. A load that fails halfway can be repeated, because
@@ -8,10 +8,11 @@ storing a line twice changes nothing.
 import hashlib
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from itertools import groupby, islice
 from typing import IO
 
+from meterd.formats.coverage import COVERAGE
 from meterd.formats.line import Reason
 from meterd.formats.messages import join_lines
 from meterd.formats.receipt import Receipt, batch_digest
@@ -42,13 +43,17 @@ class UploadedFile:
 
 @dataclass(frozen=True)
 class Load:
-    """The result of a load. In `summary`, valid lines are the new ones, `conflicts` included."""
+    """The result of a load. In `summary`, valid lines are the new ones, `conflicts` included.
+
+    Valid coverage records are counted apart, in `records`.
+    """
 
     contract: str
     time: int
     summary: ReadSummary
     conflicts: int
     receipt: str
+    records: lines.LineCounts = field(default_factory=lines.LineCounts)
 
 
 def load_files(
@@ -59,11 +64,13 @@ def load_files(
     inputs = {"files": len(files), "batch": batch_digest(join_lines(digests))}
     with service.trail.action(Kind.MANUAL_LOAD, context, **inputs) as outputs:
         conflicts, candidates = 0, _candidates(service, files, summary)
+        records = lines.LineCounts()
         while batch := list(islice(candidates, _BATCH_LINES)):
-            conflicts += _store(service, contract, batch, summary)
+            conflicts += _store(service, contract, batch, summary, records)
         total, now = summary.total, int(service.clock.now())
         counts = {"new": total.valid, "repeated": total.duplicate, "conflicts": conflicts}
         outputs.update(counts, rejected=total.invalid, unreadable=len(summary.unreadable))
+        outputs.update(records=records.new or None)
         with service.database.writing() as connection:
             # Before the ledger, as in an upload, so that the two never wait for each other.
             contracts.lock_contracts(connection, [contract])
@@ -81,7 +88,7 @@ def load_files(
                 ledger_hash=entry.hash,
             )
             # It counts the discarded lines, as there may be millions.
-            more = {"files": digests, "discarded": total.invalid}
+            more = {"files": digests, "discarded": total.invalid, "records": asdict(records)}
             signed = sign_statement("receipt", asdict(receipt) | more, service.identity.signing)
             uploads.add_load(connection, receipt, signed, address=context.request_ip)
         outputs.update({system_chain.ENTERED: entry.id, "ledger_hash": entry.hash})
@@ -89,7 +96,7 @@ def load_files(
         "%s: manual load: %d new, %d repeated, %d conflicts, %d discarded",
         *(contract, *counts.values(), total.invalid),
     )
-    return Load(contract, now, summary, conflicts, signed)
+    return Load(contract, now, summary, conflicts, signed, records)
 
 
 def _digest(content: IO[bytes]) -> str:
@@ -125,20 +132,29 @@ def _candidates(
             )
 
 
-def _store(service: Service, contract: str, batch: list[Candidate], summary: ReadSummary) -> int:
-    """Returns the number of conflicts."""
+def _store(
+    service: Service,
+    contract: str,
+    batch: list[Candidate],
+    summary: ReadSummary,
+    records: lines.LineCounts,
+) -> int:
+    """Returns the number of lines in conflict. It counts the records in `records`."""
     with service.database.reading() as connection:
         keys = {contract: contracts.keys_of(connection, contract)}
     verdicts = service.checker.check([candidate.text for candidate in batch], keys)
-    verified = []
+    verified, covering = [], []
     for candidate, verdict in zip(batch, verdicts, strict=True):
         if isinstance(verdict, Reason):
             summary.discard(candidate.file, candidate.number, verdict)
+        elif verdict.line.type == COVERAGE:
+            covering.append(verdict)
         else:
             verified.append((candidate.file, verdict))
     conflicts = 0
-    if verified:
+    if verified or covering:
         with service.database.writing() as connection:
+            lines.add_lines(connection, covering, records)
             for file, found in groupby(verified, lambda pair: pair[0]):
                 stored = lines.add_lines(connection, (item for _, item in found))
                 summary.accept(file, valid=stored.new, duplicate=stored.repeated)

@@ -2,7 +2,8 @@
 
 The relay acts as a site does: for each contract it compares holdings, sends what the upstream
 lacks, and fetches what it lacks itself. Lines keep their sites' signatures, so the upstream does
-not have to trust the relay.
+not have to trust the relay. Coverage records go the same way. The upstream's statements come back,
+and the relay hands them to its sites unchanged.
 """
 
 import asyncio
@@ -12,17 +13,19 @@ from collections.abc import Iterator, Sequence
 from meterd.base.atomic_io import Disk, storage_errors
 from meterd.config.keyfiles import read_receiver_keys
 from meterd.errors import MeterdError, UploadError
+from meterd.formats.coverage import LineOrRecord
 from meterd.formats.keys import Crypto
-from meterd.formats.line import Line, Reason
+from meterd.formats.line import Reason
 from meterd.formats.messages import Holdings, Origin
 from meterd.receiver.context import Service
 from meterd.receiver.settings import Upstream
 from meterd.receiver.store import contracts, lines
+from meterd.receiver.store.delivery import add_relayed_statement, relayed_statements
 from meterd.trail.events import Context, Kind
 from meterd.upload.client import Client, Delivery, Destination
 from meterd.upload.routes.router import Router
 from meterd.upload.state import Backoff
-from meterd.upload.sync import SyncResult, portions, reconcile
+from meterd.upload.sync import SyncResult, new_statements, portions, reconcile
 
 log = logging.getLogger(__name__)
 
@@ -83,6 +86,8 @@ class Relay:
         with service.trail.action(Kind.SYNC, Context(tenant_identification=contract)) as outputs:
             result = await reconcile(client, holder, origin)
             outputs.update(sent=result.sent, rejected=result.rejected, fetched=result.fetched)
+            async for signed in new_statements(client, await asyncio.to_thread(holder.statements)):
+                await asyncio.to_thread(holder.add_statement, signed)
         if result.sent or result.fetched:
             log.info(
                 "%s: sent %d lines upstream, fetched %d", contract, result.sent, result.fetched
@@ -119,11 +124,11 @@ class _ContractLines:
                 texts = list(lines.read_lines(connection, portion))
             yield from texts
 
-    def is_genuine(self, line: Line) -> bool:
+    def is_genuine(self, line: LineOrRecord) -> bool:
         keys = [item.key for item in self.keys]
         return line.contract == self._contract and line.signer(keys) is not None
 
-    def add(self, fetched: Sequence[Line]) -> None:
+    def add(self, fetched: Sequence[LineOrRecord]) -> None:
         texts = [line.text for line in fetched]
         verdicts = self._service.checker.check(texts, {self._contract: self.keys})
         with self._service.database.writing() as connection:
@@ -132,3 +137,12 @@ class _ContractLines:
     def delivered(self, delivery: Delivery) -> None:
         with storage_errors(f"write {self._receipts}"):
             Disk().append(self._receipts, f"{delivery.signed}\n".encode())
+
+    def statements(self) -> list[str]:
+        with self._service.database.reading() as connection:
+            return relayed_statements(connection, self._contract)
+
+    def add_statement(self, signed: str) -> None:
+        """Its signature is not checked, as the upstream may be a relay too. The site checks it."""
+        with self._service.database.writing() as connection:
+            add_relayed_statement(connection, self._contract, signed)

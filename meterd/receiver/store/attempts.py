@@ -1,11 +1,18 @@
 """Limits on how often something may be tried, shared by all receivers on one database."""
 
 from collections.abc import Mapping
+from ipaddress import ip_network
 
-from sqlalchemy import delete, update
+from sqlalchemy import delete, select, update
 
 from meterd.db.database import Database, upsert
 from meterd.db.schema import attempts
+
+
+def network_of(address: object) -> str:
+    """What a limit for each caller counts by. One IPv6 subscriber has a whole /64."""
+    text = str(address)
+    return str(ip_network((text, 64), strict=False)) if ":" in text else text
 
 
 def take_attempt(database: Database, limits: Mapping[str, int], *, window: int, now: float) -> int:
@@ -29,6 +36,15 @@ def take_attempt(database: Database, limits: Mapping[str, int], *, window: int, 
         if count > limit:
             return max(1, int(until - now))
     return 0
+
+
+def wait_before(database: Database, limits: Mapping[str, int], *, now: float) -> int:
+    """The seconds to wait if any of these limits is reached, or 0. It counts no attempt."""
+    query = select(attempts).where(attempts.c.name.in_(limits), attempts.c.until > int(now))
+    with database.reading() as connection:
+        rows = connection.execute(query).mappings()
+        ends = [row["until"] for row in rows if row["count"] >= limits[row["name"]]]
+    return max(1, int(max(ends) - now)) if ends else 0
 
 
 def refund_attempt(database: Database, limits: Mapping[str, int]) -> None:

@@ -1,8 +1,11 @@
-"""The stored lines.
+"""The stored lines and coverage records.
 
 A line is identified by its stream and its counter. Storing it again changes nothing. A line with a
 known counter but other content is a conflict, and both are kept. Each stream's row lists the
 counters that it holds, so a sync does not have to read the lines.
+
+Records are stored and moved just as lines are, in streams of their own type. Only the functions
+that read for the figures or for an export tell the two apart.
 """
 
 from collections import defaultdict
@@ -12,16 +15,36 @@ from itertools import groupby
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Row, bindparam, insert, literal_column, select, update
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Row,
+    bindparam,
+    insert,
+    literal_column,
+    select,
+    update,
+)
 
 from meterd.db.database import insert_many
 from meterd.db.schema import lines, streams
+from meterd.formats.coverage import (
+    COVERAGE,
+    MAX_RECORD_SECONDS,
+    LineOrRecord,
+    Record,
+    parse_line_or_record,
+    parse_record,
+)
 from meterd.formats.line import Line, Stream, parse_line
-from meterd.formats.messages import Holdings, Origin
+from meterd.formats.messages import Holdings, Origin, Summary, holdings_digest
 from meterd.formats.rangeset import RangeSet
 from meterd.receiver.store.contracts import lock_contracts
 from meterd.receiver.store.months import note_lines
 
+_DAY_SECONDS = 86400
+
+_OF_RECORDS = streams.c.type == COVERAGE
 _STREAM = select(streams).where(
     *(streams.c[part] == bindparam(part) for part in ("contract", "instance", "type"))
 )
@@ -47,9 +70,9 @@ _IN_CONFLICT = _TEXTS.where(
 
 
 class VerifiedLine(NamedTuple):
-    """A line, and the fingerprint of the key that signed it."""
+    """A line or a record, and the fingerprint of the key that signed it."""
 
-    line: Line
+    line: LineOrRecord
     signer: str
 
 
@@ -62,12 +85,15 @@ class LineCounts:
     conflicts: int = 0
 
 
-def add_lines(connection: Connection, verified: Iterable[VerifiedLine]) -> LineCounts:
+def add_lines(
+    connection: Connection, verified: Iterable[VerifiedLine], counts: LineCounts | None = None
+) -> LineCounts:
+    """With `counts`, it adds to those and returns them."""
     by_stream: dict[Stream, list[VerifiedLine]] = defaultdict(list)
     for name, run in groupby(verified, attrgetter("line.contract", "line.instance", "line.type")):
         by_stream[Stream(*name)] += run
     lock_contracts(connection, {stream.contract for stream in by_stream})
-    stored = LineCounts()
+    stored = counts or LineCounts()
     changed: dict[str, list[int]] = defaultdict(list)
     for stream, items in by_stream.items():
         row = _find_stream(connection, stream) or _add_stream(connection, items[0])
@@ -88,6 +114,18 @@ def holdings(connection: Connection, contract: str, origin: Origin | None = None
     }
 
 
+def holds_the_same(connection: Connection, contracts: Sequence[str], summary: Summary) -> bool:
+    """Whether the streams from the summary's keys, or those with its MAC too, have its digest."""
+    columns = (streams.c[name] for name in ("contract", "instance", "type", "counters"))
+    query = select(*columns, streams.c.mac, streams.c.signer)
+    keys = None if summary.origin.keys is None else set(summary.origin.keys)
+    rows = connection.execute(query.where(streams.c.contract.in_(contracts))).all()
+    signed = [row for row in rows if keys is None or row[5] in keys]
+    return summary.digest == holdings_digest(row[:4] for row in signed) or (
+        summary.digest == holdings_digest(row[:4] for row in signed if row[4] == summary.origin.mac)
+    )
+
+
 def read_lines(connection: Connection, wanted: Holdings) -> Iterator[str]:
     for stream, counters in wanted.items():
         if row := _find_stream(connection, stream):
@@ -96,26 +134,48 @@ def read_lines(connection: Connection, wanted: Holdings) -> Iterator[str]:
 
 
 def all_lines(connection: Connection, contract: str) -> Iterator[str]:
-    """Stream by stream from the oldest, each in the order of its counters."""
-    query = select(streams.c.id).where(streams.c.contract == contract)
-    for stream in connection.scalars(query.order_by(streams.c.first_stamp, streams.c.id)).all():
-        texts = select(lines.c.text).where(lines.c.stream == stream)
-        ordered = texts.order_by(lines.c.counter, lines.c.variant)
-        yield from connection.scalars(ordered.execution_options(yield_per=5000))
+    """Stream by stream from the oldest, each in the order of its counters. No records."""
+    return _all(connection, streams.c.contract == contract, ~_OF_RECORDS)
+
+
+def all_records(connection: Connection, contract: str) -> Iterator[str]:
+    return _all(connection, streams.c.contract == contract, _OF_RECORDS)
 
 
 def lines_stamped(connection: Connection, contract: str, stamps: range) -> Iterator[Line]:
     """With every line of their streams that is in a conflict. A line may come twice."""
-    query = select(streams.c.id).where(
-        streams.c.contract == contract,
-        streams.c.last_stamp >= stamps.start,
-        streams.c.first_stamp < stamps.stop,
-    )
+    query = select(streams.c.id).where(*_reaching(contract, stamps), ~_OF_RECORDS)
     for stream in connection.scalars(query).all():
         values = {"stream": stream, "low": stamps.start, "high": stamps.stop - 1}
         for texts in (_STAMPED, _IN_CONFLICT):
             for portion in connection.scalars(texts, values).partitions():
                 yield from map(parse_line, portion)
+
+
+def records_stamped(connection: Connection, contract: str, stamps: range) -> Iterator[Record]:
+    """Every record that covers one of these seconds, on either side of a conflict."""
+    query = (
+        select(lines.c.text)
+        .join(streams, streams.c.id == lines.c.stream)
+        .where(*_reaching(contract, stamps), _OF_RECORDS)
+        .where(lines.c.stamp.between(stamps.start - MAX_RECORD_SECONDS, stamps.stop - 1))
+    )
+    for record in map(parse_record, connection.scalars(query).all()):
+        if record.coverage.end > stamps.start:
+            yield record
+
+
+def _reaching(contract: str, stamps: range) -> Iterator[ColumnElement[bool]]:
+    yield streams.c.contract == contract
+    yield streams.c.last_stamp >= stamps.start
+    yield streams.c.first_stamp < stamps.stop
+
+
+def _all(connection: Connection, *which: ColumnElement[bool]) -> Iterator[str]:
+    query = select(streams.c.id).where(*which).order_by(streams.c.first_stamp, streams.c.id)
+    for stream in connection.scalars(query).all():
+        ordered = _TEXTS.order_by(lines.c.counter, lines.c.variant)
+        yield from connection.scalars(ordered, {"stream": stream})
 
 
 def _find_stream(connection: Connection, stream: Stream) -> Row[Any] | None:
@@ -136,7 +196,7 @@ def _texts(connection: Connection, stream: int, counters: RangeSet) -> Iterator[
 
 
 def _add_to_stream(
-    connection: Connection, stream: Row[Any], offered: Sequence[Line], stored: LineCounts
+    connection: Connection, stream: Row[Any], offered: Sequence[LineOrRecord], stored: LineCounts
 ) -> list[int]:
     """Returns the stamps of the new lines, and of those with which they conflict."""
     held, counters = RangeSet.parse(stream.counters), RangeSet.of(x.counter for x in offered)
@@ -151,9 +211,9 @@ def _add_to_stream(
                 stored.repeated += 1
                 continue
             stored.conflicts += 1
-            stamps += [parse_line(text).stamp for text in rivals]
+            stamps += [at for text in rivals for at in _stamps(parse_line_or_record(text))]
         rows.append((number, line.counter, len(rivals), line.stamp, line.text))
-        stamps.append(line.stamp)
+        stamps += _stamps(line)
         rivals.append(line.text)
     if rows:
         stored.new += len(rows)
@@ -167,3 +227,10 @@ def _add_to_stream(
             },
         )
     return stamps
+
+
+def _stamps(line: LineOrRecord) -> Sequence[int]:
+    """A line's stamp. For a record, its first and last second, and one in each day between."""
+    if isinstance(line, Record):
+        return *range(line.stamp, line.coverage.end, _DAY_SECONDS), line.coverage.end - 1
+    return (line.stamp,)

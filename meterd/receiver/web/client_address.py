@@ -5,11 +5,12 @@ Any client can send forwarding headers, so they count only when the peer is a tr
 
 import re
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
+from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from aiohttp import web
 
 from meterd.receiver.settings import Networks
+from meterd.receiver.store.attempts import network_of
 
 Address = IPv4Address | IPv6Address
 
@@ -27,10 +28,7 @@ class ClientAddress:
 
     @property
     def network(self) -> str:
-        """What a limit counts by. One IPv6 subscriber has a whole /64."""
-        if isinstance(self.address, IPv6Address):
-            return str(ip_network((int(self.address), 64), strict=False))
-        return str(self.address)
+        return network_of(self.address)
 
     def is_in(self, networks: Networks) -> bool:
         return not self.hidden and _within(self.address, networks)

@@ -1,22 +1,27 @@
-"""The Audit Log Loader: a form for sending files by hand. Its secret URL replaces a login."""
+"""The Audit Log Loader: a form for sending files by hand, and for taking the statements back.
+
+Its secret URL replaces a login.
+"""
 
 import asyncio
 import contextlib
 import logging
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 
 from aiohttp import web
 
 from meterd.base.clock import format_duration
+from meterd.base.text import counted
 from meterd.errors import StorageError
 from meterd.receiver.errors import RequestError
 from meterd.receiver.imports import Load, load_files
 from meterd.receiver.mail import MailError, MailRefused, mail_result
 from meterd.receiver.store import loaders
 from meterd.receiver.store.attempts import take_attempt
+from meterd.receiver.store.delivery import statements_for
 from meterd.receiver.web.multipart import MAX_FILES, receive_form, size_text
 from meterd.receiver.web.rendering import render, wants_page
 from meterd.receiver.web.state import (
@@ -45,27 +50,45 @@ class _Mailing:
     problem: str | None = None
 
 
+@dataclass(frozen=True)
+class _Offer:
+    """The link to a contract's statements, and their number in words."""
+
+    address: str
+    count: str
+
+
 @routes.get(loaders.PATH + "{secret}")
 async def _show(request: web.Request) -> web.Response:
-    return _page(request, await _contract(request))
+    return await _page(request, await _contract(request))
+
+
+@routes.get(loaders.PATH + "{secret}/statements.txt")
+async def _download_statements(request: web.Request) -> web.Response:
+    statements = await _statements(request, await _contract(request))
+    return web.Response(
+        text="".join(f"{signed}\n" for signed in statements),
+        headers={"Content-Disposition": 'attachment; filename="statements.txt"'},
+    )
 
 
 @routes.post(loaders.PATH + "{secret}")
 async def _submit(request: web.Request) -> web.Response:
     contract, app = await _contract(request), request.app
     await _check_rate(request, contract)
-    with _counted(app[LOADS], contract), contextlib.ExitStack() as stack:
+    with _under_way(app[LOADS], contract), contextlib.ExitStack() as stack:
         sent = await receive_form(request, app[SETTINGS].loader.max_size, stack)
         if not sent.files:
             problem = "no file was sent; choose at least one"
             if not wants_page(request):
                 raise RequestError(400, problem)
-            return _page(request, contract, 400, problem=problem)
+            return await _page(request, contract, 400, problem=problem)
         work = partial(load_files, app[SERVICE], contract, sent.files, request[CONTEXT])
         load = await app[WORK_LIMITER].run("load", work)
     mailing = await _mail(request, load, sent.email) if sent.email else None
+    statements = await _statements(request, contract)
     if not wants_page(request):
-        return web.json_response(_as_json(load, mailing))
+        return web.json_response({**_as_json(load, mailing), "statements": statements})
     files = file_table(load.summary)
     return render(
         request,
@@ -75,6 +98,7 @@ async def _submit(request: web.Request) -> web.Response:
         mailing=mailing,
         files=replace(files, headings=["File", "New", *files.headings[2:]]),
         discards=discard_table(load.summary),
+        statements=_offer(request, statements),
     )
 
 
@@ -91,6 +115,19 @@ async def _contract(request: web.Request) -> str:
     return contract
 
 
+async def _statements(request: web.Request, contract: str) -> list[str]:
+    def read() -> list[str]:
+        with request.app[SERVICE].database.reading() as connection:
+            return statements_for(connection, contract)
+
+    return await request.app[WORK_LIMITER].run("page", read)
+
+
+def _offer(request: web.Request, statements: list[str]) -> _Offer | None:
+    address = f"{loaders.PATH}{request.match_info['secret']}/statements.txt"
+    return _Offer(address, counted(len(statements), "signed statement")) if statements else None
+
+
 async def _check_rate(request: web.Request, contract: str) -> None:
     service = request.app[SERVICE]
     limits = {f"load {contract}": request.app[SETTINGS].loader.loads_per_hour}
@@ -104,7 +141,7 @@ async def _check_rate(request: web.Request, contract: str) -> None:
 
 
 @contextlib.contextmanager
-def _counted(under_way: Counter[str], contract: str) -> Iterator[None]:
+def _under_way(under_way: Counter[str], contract: str) -> Iterator[None]:
     """Bounds the temporary files that one contract can have."""
     if under_way[contract] >= _LOADS_AT_ONCE:
         raise RequestError(429, "other loads of this contract are under way; wait", retry_after=60)
@@ -115,7 +152,7 @@ def _counted(under_way: Counter[str], contract: str) -> Iterator[None]:
         under_way -= Counter([contract])
 
 
-def _page(
+async def _page(
     request: web.Request, contract: str, status: int = 200, problem: str | None = None
 ) -> web.Response:
     settings = request.app[SETTINGS]
@@ -129,6 +166,7 @@ def _page(
         max_bytes=settings.loader.max_size,
         max_size=size_text(settings.loader.max_size),
         max_files=MAX_FILES,
+        statements=_offer(request, await _statements(request, contract)),
     )
 
 
@@ -161,6 +199,7 @@ def _as_json(load: Load, mailing: _Mailing | None) -> dict[str, object]:
         "repeated": total.duplicate,
         "conflicts": load.conflicts,
         "discarded": total.invalid,
+        "records": asdict(load.records),
         "files": [
             {"file": name, "new": one.valid, "repeated": one.duplicate, "discarded": one.invalid}
             for name, one in summary.files.items()

@@ -6,6 +6,7 @@ from functools import partial
 from aiohttp import web
 
 from meterd.formats.envelope import MAX_BODY_BYTES, Call
+from meterd.formats.invitation import KEYS_PATH
 from meterd.receiver import handlers
 from meterd.receiver.errors import RequestError
 from meterd.receiver.web.middleware import read_body
@@ -30,4 +31,13 @@ async def _call(call: Call, request: web.Request) -> web.Response:
     return web.Response(body=answer.body, headers=answer.headers)
 
 
-routes = [web.post(call.path, partial(_call, call)) for call in Call]
+async def _keys(request: web.Request) -> web.Response:
+    """A site's transport only posts, so this takes both methods."""
+    return web.Response(text=request.app[SERVICE].identity.public.pem())
+
+
+routes = [
+    *(web.post(call.path, partial(_call, call)) for call in Call),
+    web.get(KEYS_PATH, _keys),
+    web.post(KEYS_PATH, _keys),
+]

@@ -1,4 +1,4 @@
-"""Invitations, and the sites that have used them."""
+"""Invitations, the sites that have used them, and the statements that a relay passes on."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -26,4 +26,11 @@ def upgrade() -> None:
         sa.Column("address", sa.Text),
         sa.Column("time", sa.BigInteger, nullable=False),
         sa.Column("confirmation", sa.Text, nullable=False),
+    )
+    op.create_table(
+        "relayed_statements",
+        sa.Column("contract", sa.Text, sa.ForeignKey("contracts.id"), primary_key=True),
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("position", sa.Integer, nullable=False),
+        sa.Column("text", sa.Text, nullable=False),
     )
