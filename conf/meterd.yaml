@@ -1,6 +1,6 @@
 # meterd's settings. The contract, the audit folder and the proxies are set in edition.xml.
 # Only `source` is required. A relative path starts at this file's folder.
-# Write a length of time as 30s, 10m, 12h or 7d.
+# Write a length of time as 30s, 10m, 12h or 7d. "m" means minutes: give months in days.
 # To keep a password out of this file, write {file: PATH}, {env: NAME} or {credential: NAME}.
 # After an edit, run "meterd check" and then "systemctl reload meterd".
 
@@ -52,7 +52,8 @@ monitoring:
 
 logging:
   # The application log, or "none" for no file. The log also goes to stderr.
-  file: ../logs/meterd.log
+  # If this is blank, it is meterd.log in the audit folder.
+  file:
   # The file is rotated at this size, and this many older files are kept.
   max_size: 10MB
   keep: 5
@@ -65,7 +66,8 @@ logging:
 # A change needs a restart.
 trail:
   # The trail's file, or "none". Only the file is sealed, so that changes to it can be detected.
-  file: ../logs/trail.log
+  # If this is blank, it is trail.log in the audit folder.
+  file:
   # The file is rotated at this size or age, and this many older files are kept.
   max_size: 10MB
   every: 30d

@@ -38,6 +38,25 @@ def parse_duration(text: str) -> timedelta:
     return timedelta(seconds=seconds)
 
 
+def duration_doubt(text: str) -> str | None:
+    """Why a text that `parse_duration` reads may have been meant otherwise, and what to write."""
+    parts = re.findall(r"([0-9.]+) *([dhms])", text, re.IGNORECASE)
+    units = "".join(unit for _, unit in parts)
+    sizes = [_UNITS[unit] for unit in units.lower()]
+    out_of_order = sizes != sorted(set(sizes), reverse=True)
+    if units == "M" or (units[:1] in ("m", "M") and out_of_order):
+        number = float(parts[0][0])
+        return (
+            f'"{units[0]}" could mean minutes or months; '
+            f"write {number:g}m for minutes, or {number * 31:g}d for months"
+        )
+    if out_of_order:
+        return "its units are repeated or out of order; write the largest first, as in 1d12h"
+    if any(re.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}", number) for number, _ in parts):
+        return "the dot could mark thousands or a fraction; write the number without it"
+    return None
+
+
 def format_duration(seconds: float) -> str:
     """The two largest units, as `parse_duration` reads them: `1h30m`."""
     rest, parts = round(abs(seconds)), []

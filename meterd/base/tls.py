@@ -30,7 +30,15 @@ def client_context(ca_file: Path | None, *, with_system: bool) -> ssl.SSLContext
         context.load_default_certs()
     # Python 3.13 made this the default, and many a company's home-made authority fails it.
     context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    # An issuing authority is enough without the root above it, as it is for curl.
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     return context
+
+
+def last_expiry(ca_file: Path) -> float | None:
+    """When the last of the file's authorities expires. Raises ConfigError if it is unusable."""
+    authorities = client_context(ca_file, with_system=False).get_ca_certs()
+    return max((ssl.cert_time_to_seconds(str(a["notAfter"])) for a in authorities), default=None)
 
 
 def _read_authorities(path: Path) -> bytes:

@@ -4,12 +4,14 @@ Each worker has a thread that waits for the parent process and then exits. So no
 behind, even if the parent is killed.
 """
 
+import contextlib
 import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -32,9 +34,27 @@ class _Pool(ProcessPoolExecutor):
         # Workers start here and inherit the mask, so Ctrl-C never reaches one, even as it starts.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
         try:
-            return super().submit(fn, *args, **kwargs)
+            with _in_a_folder_that_workers_can_enter():
+                return super().submit(fn, *args, **kwargs)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+@contextlib.contextmanager
+def _in_a_folder_that_workers_can_enter() -> Iterator[None]:
+    """A worker enters its parent's folder by name. Under runuser, that may be root's home."""
+    with contextlib.ExitStack() as stack:
+        try:
+            reachable = os.access(Path.cwd(), os.X_OK)
+        except OSError:
+            reachable = False
+        if not reachable:
+            with contextlib.suppress(OSError):  # If we cannot use it either, we need not return.
+                here = os.open(".", os.O_PATH)
+                stack.callback(os.close, here)
+                stack.callback(os.fchdir, here)
+            os.chdir("/")
+        yield
 
 
 def _exit_with_parent() -> None:

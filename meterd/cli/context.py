@@ -15,7 +15,7 @@ log = logging.getLogger("meterd.settings")
 
 @contextlib.contextmanager
 def open_site(conf: Path) -> Iterator[tuple[Site, Trail]]:
-    site = Site.load(conf)
+    site = Site.load(conf, need_secrets=False)
     site.make_folders()
     start_logging(site.settings.logging, daemon=False)
     for warning in site.settings.edition.warnings:

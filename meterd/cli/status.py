@@ -30,7 +30,7 @@ def status(conf: Path, as_json: bool) -> None:
 
     The exit code is 1 if something needs attention.
     """
-    site = Site.load(conf)
+    site = Site.load(conf, need_secrets=False)
     site_status, month = read_status(site, ask_daemon(site.folder)), this_month(site)
     problems = list(site_status.problems)
     licence = site_status.licence_status.licence

@@ -41,7 +41,7 @@ def read_log_settings(section: Section, default_file: str) -> LogSettings:
     off = section.text("file", "").lower() == "none"
     return LogSettings(
         file=None if off else section.path("file", default_file),
-        max_size=section.size("max_size", LogSettings.max_size),
+        max_size=section.size("max_size", LogSettings.max_size, deletes=True),
         keep=section.integer("keep", LogSettings.keep, low=1, high=1000),
         levels=tuple(sorted(levels, key=lambda pair: pair[1] == "DEBUG")),
     )
@@ -53,7 +53,8 @@ class _FileHandler(logging.handlers.RotatingFileHandler):
     So the file may be moved at any time, and logging resumes after the disk was full.
     """
 
-    failing = False
+    problem: str | None = None
+    """Why the last record could not be written."""
 
     def _open(self) -> TextIOWrapper:
         path = Path(self.baseFilename)
@@ -62,18 +63,21 @@ class _FileHandler(logging.handlers.RotatingFileHandler):
         return os.fdopen(descriptor, "a", encoding="utf-8", errors="backslashreplace")
 
     def emit(self, record: logging.LogRecord) -> None:
+        before, self.problem = self.problem, None
         super().emit(record)
         stream, self.stream = self.stream, None
-        if stream:
-            with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):
+            if self.problem and self.problem != before:
+                print(f"meterd: {self.problem}", file=sys.stderr)
+        with contextlib.suppress(OSError):
+            if stream:
                 stream.close()
 
     def handleError(self, record: logging.LogRecord) -> None:
-        if not self.failing:
-            self.failing = True
-            cause = getattr(sys.exception(), "strerror", None) or sys.exception()
-            with contextlib.suppress(OSError):
-                print(f"meterd: cannot write {self.baseFilename}: {cause}", file=sys.stderr)
+        error = sys.exception()
+        fix = "; give it to the user that meterd runs as" * isinstance(error, PermissionError)
+        cause = getattr(error, "strerror", None) or error
+        self.problem = f"cannot write {self.baseFilename}: {cause}{fix}"
 
 
 class _StderrHandler(logging.StreamHandler):  # type: ignore[type-arg]
@@ -113,6 +117,11 @@ def start_logging(settings: LogSettings, *, daemon: bool = True) -> None:
     for name, level in (_DEFAULT_LEVELS | dict(settings.levels)).items():
         logging.getLogger(name).setLevel(level)
         _loggers_with_level.add(name)
+
+
+def log_problem() -> str | None:
+    """Why the last record did not reach the log file, if it did not."""
+    return next((h.problem for h in _installed if isinstance(h, _FileHandler)), None)
 
 
 def _stderr_is_the_journal() -> bool:

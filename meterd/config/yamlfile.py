@@ -16,7 +16,7 @@ from urllib.parse import urlsplit
 
 import yaml
 
-from meterd.base.clock import parse_duration
+from meterd.base.clock import duration_doubt, parse_duration
 from meterd.base.secret import Secret, read_credential, read_secret_file
 from meterd.base.text import printable, read_text
 from meterd.errors import ConfigError
@@ -29,11 +29,12 @@ BOOLEANS = {
 _BEFORE_VALUE = re.compile(r"^[ \xa0]*+(?:-[ \t\xa0]+)?(?:[\w.-]++:[ \t\xa0]+)?")
 
 
-def read_yaml(path: Path) -> "Section":
-    return parse_yaml(read_text(path), path)
+def read_yaml(path: Path, unread_secrets: list[str] | None = None) -> "Section":
+    """With `unread_secrets`, a secret that cannot be read is noted there, and is no error."""
+    return parse_yaml(read_text(path), path, unread_secrets)
 
 
-def parse_yaml(text: str, path: Path) -> "Section":
+def parse_yaml(text: str, path: Path, unread_secrets: list[str] | None = None) -> "Section":
     text = "\n".join(map(_with_plain_spaces, text.split("\n")))
     try:
         node = yaml.compose(text, Loader=yaml.SafeLoader)
@@ -50,7 +51,7 @@ def parse_yaml(text: str, path: Path) -> "Section":
         raise ConfigError(f"{path}:{line}: holds a control character; remove it") from None
     except RecursionError:
         raise ConfigError(f"{path}:1: nested too deeply; is it the right file?") from None
-    return Section(path, "", node, 1)
+    return Section(path, "", node, 1, unread_secrets)
 
 
 def _with_plain_spaces(line: str) -> str:
@@ -77,8 +78,16 @@ def _is_blank(node: yaml.Node) -> bool:
 class Section:
     """One mapping of the file. A key without a value counts as not set."""
 
-    def __init__(self, file: Path, name: str, node: yaml.Node | None, line: int) -> None:
+    def __init__(
+        self,
+        file: Path,
+        name: str,
+        node: yaml.Node | None,
+        line: int,
+        unread_secrets: list[str] | None = None,
+    ) -> None:
         self.file = file
+        self._unread_secrets = unread_secrets
         self._name = name
         self._line = line
         self._nodes: dict[str, yaml.Node] = {}
@@ -126,8 +135,9 @@ class Section:
         """An absent section reads as an empty one."""
         self._asked.add(key)
         if key not in self._children:
+            line = self._lines.get(key, self._line)
             self._children[key] = Section(
-                self.file, self._dotted(key), self._nodes.get(key), self._lines.get(key, self._line)
+                self.file, self._dotted(key), self._nodes.get(key), line, self._unread_secrets
             )
         return self._children[key]
 
@@ -176,22 +186,43 @@ class Section:
         return int(value)
 
     @overload
-    def duration(self, key: str) -> timedelta | None: ...
+    def duration(self, key: str, *, deletes: bool = False) -> timedelta | None: ...
     @overload
-    def duration(self, key: str, default: timedelta) -> timedelta: ...
-    def duration(self, key: str, default: timedelta | None = None) -> timedelta | None:
-        value = self.text(key)
+    def duration(self, key: str, default: timedelta, *, deletes: bool = False) -> timedelta: ...
+    def duration(
+        self, key: str, default: timedelta | None = None, *, deletes: bool = False
+    ) -> timedelta | None:
+        """If the setting `deletes` anything, a value with two readings is refused."""
+        if (value := self.text(key)) is None:
+            return default
         try:
-            return default if value is None else parse_duration(value)
+            duration = parse_duration(value)
         except ValueError:
-            self.unexpected(key, "a length of time such as 30s, 10m, 12h or 7d")
+            months = re.search("(?i)mo|[wy]", value)
+            self.unexpected(
+                key,
+                "a length of time such as 30s, 10m, 12h or 7d"
+                + ("; give weeks, months and years in days" if months else ""),
+            )
+        if deletes and (doubt := duration_doubt(value)):
+            self.fail(key, f'is "{printable(value)}", which is ambiguous: {doubt}')
+        return duration
 
-    def size(self, key: str, default: int) -> int:
-        """Bytes, written as `500`, `64KB` or `10MB`, in powers of 1024."""
+    def size(self, key: str, default: int, *, deletes: bool = False) -> int:
+        """Bytes, written as `500`, `64KB` or `10MB`, in powers of 1024.
+
+        If the setting `deletes` anything, a small number needs its unit.
+        """
         value = self.text(key, str(default)).strip().upper()
         found = re.fullmatch("([1-9][0-9]{0,11}) *(?:([KMG])I?)?B?", value)
         if not found:
             self.unexpected(key, "a size such as 500KB or 10MB")
+        if deletes and value.isdecimal() and int(value) < 1000:
+            self.fail(
+                key,
+                f'is "{value}", which is ambiguous: it could mean bytes or megabytes; '
+                f"write {value}B or {value}MB",
+            )
         return int(found[1]) << {None: 0, "K": 10, "M": 20, "G": 30}[found[2]]
 
     @overload
@@ -231,6 +262,15 @@ class Section:
             self.fail(
                 key, "must be text in quotes, {env: NAME}, {file: PATH} or {credential: NAME}"
             )
+        try:
+            return self._read_secret(key, place)
+        except ConfigError as error:
+            if self._unread_secrets is None:
+                raise
+            self._unread_secrets.append(str(error))
+            return Secret(os.urandom(16).hex())  # It has the form of a token, and matches none.
+
+    def _read_secret(self, key: str, place: "Section") -> Secret:
         try:
             if file := place.path("file"):
                 return read_secret_file(file)

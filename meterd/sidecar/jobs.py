@@ -12,6 +12,7 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
+from apscheduler.triggers.base import BaseTrigger
 
 from meterd.auditlog.folder import well_formed
 from meterd.auditlog.history import History
@@ -27,6 +28,20 @@ from meterd.upload.uploader import Uploader
 log = logging.getLogger(__name__)
 
 _DAY = timedelta(days=1)
+
+
+class _AfterEachRun(BaseTrigger):  # type: ignore[misc]
+    """An APScheduler trigger that counts its interval from the present.
+
+    APScheduler's own counts from the previous run. After the clock has leapt forward it lists every
+    run that was missed, which for a host that booted in 1970 takes minutes and gigabytes.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self._interval = timedelta(seconds=seconds)
+
+    def get_next_fire_time(self, previous_fire_time: datetime | None, now: datetime) -> datetime:
+        return now + self._interval
 
 
 class Jobs:
@@ -80,10 +95,10 @@ class Jobs:
 
     def reschedule(self) -> None:
         if self._scheduler.running:
+            every = self._site.settings.upload.every.total_seconds()
             self._scheduler.add_job(
                 self._poll,
-                "interval",
-                seconds=min(max(self._site.settings.upload.every.total_seconds() / 20, 0.25), 30),
+                _AfterEachRun(min(max(every / 20, 0.25), 30)),
                 next_run_time=datetime.now(UTC),
                 id="poll",
                 replace_existing=True,

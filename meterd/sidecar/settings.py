@@ -1,9 +1,11 @@
 """The sidecar's configuration: edition.xml and meterd.yaml, read together."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path
 
+from meterd.base.clock import duration_doubt, format_duration
 from meterd.config.logging import LogSettings, read_log_settings
 from meterd.config.yamlfile import Section, read_yaml
 from meterd.errors import ConfigError
@@ -16,6 +18,8 @@ from meterd.upload.routes.settings import RouteSettings
 
 EDITION_FILE = "edition.xml"
 SETTINGS_FILE = "meterd.yaml"
+
+_LEAST_USEFUL_RETENTION = timedelta(days=62)
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ class Settings:
     monitoring: tuple[str, int] | None
     logging: LogSettings
     trail: TrailSettings
+    warnings: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def routes(self) -> RouteSettings:
@@ -55,13 +60,17 @@ class Settings:
         )
 
 
-def read_settings(conf: Path) -> Settings:
+def read_settings(conf: Path, *, need_secrets: bool = True) -> Settings:
+    """Only the source uses the secrets in meterd.yaml, and a shell may not have them."""
     if not conf.is_dir():
         raise ConfigError(
             f"{conf}: no such folder; name the configuration folder with --conf, "
             "or make one with: meterd init"
         )
-    return settings_from(conf, read_edition(conf / EDITION_FILE), read_yaml(conf / SETTINGS_FILE))
+    edition, unread = read_edition(conf / EDITION_FILE), list[str]()
+    top = read_yaml(conf / SETTINGS_FILE, None if need_secrets else unread)
+    settings = settings_from(conf, edition, top)
+    return replace(settings, warnings=(*settings.warnings, *unread))
 
 
 def settings_from(conf: Path, edition: Edition, top: Section) -> Settings:
@@ -83,7 +92,7 @@ def settings_from(conf: Path, edition: Edition, top: Section) -> Settings:
             timeout=upload.duration("timeout", RouteSettings.timeout),
             ca_file=upload.path("ca_file"),
         ),
-        retention=top.duration("retention"),
+        retention=top.duration("retention", deletes=True),
         monitoring=top.section("monitoring").address("listen"),
         logging=read_log_settings(top.section("logging"), str(edition.audit_folder / "meterd.log")),
         trail=read_trail_settings(
@@ -93,7 +102,22 @@ def settings_from(conf: Path, edition: Edition, top: Section) -> Settings:
         ),
     )
     top.finish()
-    return settings
+    return replace(settings, warnings=(*edition.warnings, *_doubts(settings, upload)))
+
+
+def _doubts(settings: Settings, upload: Section) -> Iterator[str]:
+    """Values that are valid, but were probably meant otherwise."""
+    every = upload.text("every", "")
+    if doubt := duration_doubt(every):
+        read_as = format_duration(settings.upload.every.total_seconds())
+        yield f'{upload.file}: upload.every is "{every}", which is read as {read_as}: {doubt}'
+    if settings.retention and settings.retention < _LEAST_USEFUL_RETENTION:
+        read_as = format_duration(settings.retention.total_seconds())
+        yield (
+            f"{upload.file}: retention is only {read_as} (m means minutes), so lines are deleted "
+            "before you can check the month's statement against them; "
+            f"set at least {_LEAST_USEFUL_RETENTION.days}d"
+        )
 
 
 def _slot(top: Section) -> int:

@@ -38,9 +38,9 @@ class Site:
     clock: Clock
 
     @classmethod
-    def load(cls, conf: Path, clock: Clock | None = None) -> "Site":
+    def load(cls, conf: Path, clock: Clock | None = None, *, need_secrets: bool = True) -> "Site":
         """Reads the configuration folder, and writes nothing."""
-        settings, clock = read_settings(conf), clock or Clock()
+        settings, clock = read_settings(conf, need_secrets=need_secrets), clock or Clock()
         edition, upload = settings.edition, settings.upload
         folder = Folder(edition.audit_folder)
         receiver_keys = None
@@ -94,6 +94,8 @@ class Site:
                 f"{settings.conf / SETTINGS_FILE}: upload.url is not set, so nothing is uploaded; "
                 "set it, or set <automatic_upload> to N"
             )
+        if self.is_online and not settings.edition.online_password:
+            faults.append(self._no_online_password())
         if (actual := self.keys.signing.public.crypto) is not settings.crypto:
             faults.append(
                 f"{settings.conf / SETTINGS_FILE}: crypto is {settings.crypto}, but lines are "
@@ -104,7 +106,10 @@ class Site:
     def online_password(self) -> Secret:
         if password := self.settings.edition.online_password:
             return password
-        raise ConfigError(
+        raise ConfigError(self._no_online_password())
+
+    def _no_online_password(self) -> str:
+        return (
             f"{self.settings.conf / EDITION_FILE}: <online_password> is not set; "
             "give the password that came with the contract"
         )
