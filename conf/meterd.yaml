@@ -24,6 +24,11 @@ source:
 # A change needs a restart.
 slot: 10m
 
+# The name under which the vendor sees this server. Give each server its own.
+# If this is blank, meterd makes up a name and keeps it in the audit folder.
+# A change needs a restart.
+site:
+
 # "classic" signs with SHA-1 and RSA-1024, and encrypts with Triple DES.
 # "modern" signs with SHA-256 and RSA-3072, and encrypts with AES-256-GCM.
 # After a change, run "meterd rotate-key" to make a signing key of the new kind.

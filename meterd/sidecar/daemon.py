@@ -36,7 +36,7 @@ from meterd.trail.factory import open_trail
 
 log = logging.getLogger(__name__)
 
-_RESTART_ONLY_SETTINGS = ("source_type", "source", "slot", "monitoring", "trail")
+_RESTART_ONLY_SETTINGS = ("source_type", "source", "slot", "site_name", "monitoring", "trail")
 _RESTART_ONLY_EDITION = ("contract", "audit_folder")
 _MAX_STALL_SECONDS = 60
 _M_MMAP_THRESHOLD = -3  # From glibc's malloc.h.
@@ -162,7 +162,7 @@ class Daemon:
         self._reload_error = None
         if settings != new:
             self._reload_error = (
-                "a change to source, slot, monitoring, trail, <contract_id> or the audit "
+                "a change to source, slot, site, monitoring, trail, <contract_id> or the audit "
                 "folder takes effect only at a restart"
             )
             log.warning("%s", self._reload_error)

@@ -9,6 +9,7 @@ from meterd.base.clock import duration_doubt, format_duration
 from meterd.config.logging import LogSettings, read_log_settings
 from meterd.config.yamlfile import Section, read_yaml
 from meterd.errors import ConfigError
+from meterd.formats.coverage import is_site_name
 from meterd.formats.keys import Crypto
 from meterd.sidecar.edition import Edition, read_edition
 from meterd.sources.base import SourceSettings
@@ -51,6 +52,7 @@ class Settings:
     monitoring: tuple[str, int] | None
     logging: LogSettings
     trail: TrailSettings
+    site_name: str | None = field(default=None, metadata={"key": "site"})
     warnings: tuple[str, ...] = field(default=(), compare=False)
 
     @property
@@ -100,6 +102,7 @@ def settings_from(conf: Path, edition: Edition, top: Section) -> Settings:
             default_file=str(edition.audit_folder / "trail.log"),
             default_app="meterd",
         ),
+        site_name=_site_name(top),
     )
     top.finish()
     return replace(settings, warnings=(*edition.warnings, *_doubts(settings, upload)))
@@ -118,6 +121,12 @@ def _doubts(settings: Settings, upload: Section) -> Iterator[str]:
             "before you can check the month's statement against them; "
             f"set at least {_LEAST_USEFUL_RETENTION.days}d"
         )
+
+
+def _site_name(top: Section) -> str | None:
+    if (name := top.text("site")) is not None and not is_site_name(name):
+        top.unexpected("site", "up to 64 letters, digits, dots, hyphens and underscores")
+    return name
 
 
 def _slot(top: Section) -> int:
