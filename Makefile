@@ -2,11 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+TOOLS := $(VENV)/.tools-installed
 
 # Tests start meterd hundreds of times, and compiling its imports anew would triple each start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint bench lock other-mosquittos system-packages
+.PHONY: demo test test-slow test-bounds mutate lint bench lock other-mosquittos system-packages
 
 demo: $(READY)
 	$(BIN)/meterd demo
@@ -30,9 +31,14 @@ lint: $(READY)
 bench: system-packages $(READY)
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# Needs uv on the PATH.
-lock:
-	uv pip compile -q pyproject.toml --extra dev --universal --python-version 3.11 \
+mutate: $(TOOLS)
+	$(BIN)/python scripts/mutate.py $(ARGS)
+
+test-bounds: $(TOOLS)
+	PATH="$(abspath $(BIN)):$$PATH" PYTHON=$(PYTHON) scripts/check-bounds
+
+lock: $(TOOLS)
+	$(BIN)/uv pip compile -q pyproject.toml --extra dev --universal --python-version 3.11 \
 		--no-header --no-annotate -o requirements/locked.txt
 
 test test-slow: tests/support/aedes/node_modules
@@ -57,4 +63,8 @@ $(READY): pyproject.toml requirements/locked.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q --no-compile -r requirements/locked.txt
 	$(BIN)/pip install -q --no-deps --no-build-isolation -e .
+	@touch $@
+
+$(TOOLS): | $(READY)
+	$(BIN)/pip install -q --no-build-isolation -c requirements/locked.txt -e ".[tools]"
 	@touch $@
