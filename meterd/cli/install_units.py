@@ -26,6 +26,24 @@ _RECEIVER = {
 }
 
 
+def write_units(root: Path, *, mosquitto: bool, receiver: bool = False) -> list[Path]:
+    """Writes the files under `root`/etc, for this very `meterd`, and returns their paths."""
+    command = str(_own_command()).replace("%", "%%")
+    command = f'"{command}"' if " " in command else command
+    files = (_RECEIVER if receiver else _SIDECAR) | (_MOSQUITTO if mosquitto else {})
+    targets = {name: root / "etc" / place for name, place in files.items()}
+    for name, target in targets.items():
+        with storage_errors(f"write {target}"):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            text = shipped(f"systemd/{name}").read_text("utf-8")
+            target.write_text(text.replace(_SHIPPED_COMMAND, command), "utf-8")
+    return list(targets.values())
+
+
+def _own_command() -> Path:
+    return Path(sysconfig.get_path("scripts")) / "meterd"
+
+
 @click.command()
 @click.option("--mosquitto", is_flag=True, help="Also let meterd read Debian's Mosquitto log.")
 @click.option("--receiver", is_flag=True, help="Install the receiver's files, not the sidecar's.")
@@ -38,17 +56,9 @@ def install_units(mosquitto: bool, receiver: bool, root: Path) -> None:
     These are the unit, and the sysusers and tmpfiles files that create its user and folders. The
     command does not start the service.
     """
-    command = Path(sysconfig.get_path("scripts")) / "meterd"
-    quoted = str(command).replace("%", "%%")
-    quoted = f'"{quoted}"' if " " in quoted else quoted
-    files = (_RECEIVER if receiver else _SIDECAR) | (_MOSQUITTO if mosquitto else {})
-    for name, place in files.items():
-        target = root / "etc" / place
-        with storage_errors(f"write {target}"):
-            target.parent.mkdir(parents=True, exist_ok=True)
-            text = shipped(f"systemd/{name}").read_text("utf-8")
-            target.write_text(text.replace(_SHIPPED_COMMAND, quoted), "utf-8")
+    for target in write_units(root, mosquitto=mosquitto, receiver=receiver):
         click.echo(f"Wrote {target}")
+    command = _own_command()
     if any(
         path.is_relative_to(home)
         for path in (command, command.with_name("python").resolve())
