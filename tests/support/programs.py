@@ -120,6 +120,18 @@ class Programs:
     def meterd(self, *args, **options):
         return self.start(*METERD, *args, **options)
 
+    def _let_meterd_save_its_coverage(self):
+        ours = [p for p in self._started if p.process.args[: len(METERD)] == METERD]
+        for program in ours:
+            program.send(signal.SIGCONT)
+            program.send(signal.SIGTERM)
+        deadline = time.monotonic() + 3
+        for program in ours:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                program.process.wait(max(0, deadline - time.monotonic()))
+
     def close(self):
+        if "COVERAGE_PROCESS_CONFIG" in os.environ:
+            self._let_meterd_save_its_coverage()
         for program in reversed(self._started):
             program.kill()
