@@ -11,6 +11,8 @@ from meterd.base.text import printable
 from meterd.errors import ConfigError, MeterdError
 
 SOURCE = Path(__file__).with_name("plugin.c")
+PACKAGED = Path("/usr/lib/meterd/meterd_mosquitto.so")
+"""Where the Debian package puts the built plugin."""
 LOG_TYPES = ("error", "warning", "notice", "information", "subscribe")
 
 _FLAGS = ("-std=c99", "-O2", "-Wall", "-Wextra", "-fPIC", "-shared")
