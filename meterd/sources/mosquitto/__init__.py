@@ -4,8 +4,9 @@ The log outlasts meterd, so after a restart this source reads on from its checkp
 time. Data passes through the modules in this order:
 
     tail         reads whole lines from the file, through every rotation
+    wrappers     takes off what Docker, Kubernetes or syslog has put round each line
     parser/      turns lines into events, with no I/O
-    logfile      joins those two, and saves and restores their state
+    logfile      joins those three, and saves and restores their state
     source       decides how far time may advance, and yields the batches
 
 A quiet log may mean an idle broker or a dead one: `health` and `crosscheck` tell which.

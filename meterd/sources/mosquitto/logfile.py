@@ -1,6 +1,6 @@
 """Joins the tail of the log to the parser, for both the source and `meterd check`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from meterd.sources.mosquitto.diagnostics import (
@@ -13,6 +13,7 @@ from meterd.sources.mosquitto.parser.reader import LogReader, Scanner
 from meterd.sources.mosquitto.parser.timestamps import TimestampParser
 from meterd.sources.mosquitto.settings import LogSettings
 from meterd.sources.mosquitto.tail import Gap, LogTail
+from meterd.sources.mosquitto.wrappers import Text, Unwrapper
 
 _TRUNCATED = "the log was cut short and no copy of it is beside it, so lines may have been missed"
 
@@ -27,18 +28,22 @@ class LogFile:
         self.timestamps = TimestampParser(settings.timestamp_format)
         self.reader = LogReader(own=own, grace=self._grace)
         self.config: BrokerConfig | None = None
+        self._unwrapper = Unwrapper()
         self._scanner = Scanner(self.reader, self.timestamps)
         self._config_of: tuple[str, float] | None = None
 
     def state(self) -> dict[str, Any]:
         return {
             "file": self.tail.state(),
+            "wrapper": self._unwrapper.state(),
             "stamps": self.timestamps.state(),
             "reader": self.reader.state(),
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.tail.restore(state["file"])
+        if "wrapper" in state:
+            self._unwrapper.restore(state["wrapper"])
         self.timestamps.restore(state["stamps"])
         self.reader.restore(state["reader"])
 
@@ -46,13 +51,22 @@ class LogFile:
         """Reads on a little, and says whether there was anything. May raise OSError."""
         self._read_config()
         block = self.tail.read()
-        if isinstance(block, Gap) and block.brief:
-            self.reader.broker.doubt = _TRUNCATED
-        elif isinstance(block, Gap):
-            self.reader.lifecycle.lose_track(block.reason)
-        elif block:
-            self._scanner.scan(block, untimed)
+        for piece in self._unwrap(block) if block else ():
+            if isinstance(piece, Text):
+                self.timestamps.begin_lines(piece.time, has_zone=piece.has_zone)
+                self._scanner.scan(piece.lines, piece.time or untimed)
+            elif piece.brief:
+                self.reader.broker.doubt = _TRUNCATED
+            else:
+                self.reader.lifecycle.lose_track(piece.reason)
         return block is not None
+
+    def _unwrap(self, block: bytes | Gap) -> Iterable[Text | Gap]:
+        if isinstance(block, Gap):
+            return [block]
+        if self.timestamps.is_absent and not self._unwrapper.is_wrapped:
+            return [Text(block)]  # A client could make its line look like a wrapper's.
+        return self._unwrapper.unwrap(block, self.tail.modified)
 
     def consult_config(self) -> None:
         """At the end of the log, takes from the broker's settings what the log did not show."""

@@ -7,81 +7,19 @@ file is no longer the current log, the rest of it is read, then each later rotat
 the log. If a part cannot be found, the reader is given a `Gap`.
 """
 
-import contextlib
 import hashlib
 import os
-import re
 import stat
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from typing import Any, BinaryIO
 
-_DECOMPRESSORS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
-_ROTATED_SUFFIX = r"(?:\.([0-9]{1,4})|[-._][0-9][-_.T0-9]{5,})(\.[a-z0-9]{1,4})?"
+from meterd.sources.mosquitto.rotation import RotatedLog, current_log, list_rotated, read_some
 
 _BLOCK_BYTES = 1 << 18
 _HEAD_BYTES = 2048
 _LAST_BYTES = 128
-
-
-@dataclass(frozen=True)
-class RotatedLog:
-    """A file that rotation has left beside the log, which may be compressed."""
-
-    path: Path
-    modified: float
-    number: int | None
-    """As in `mosquitto.log.2`. None if it is named by date."""
-    compression: str
-
-    def open(self) -> BinaryIO:
-        """Reads as the plain text would. Use `read_some` on it."""
-        if not self.compression:
-            return self.path.open("rb", buffering=0)
-        if self.compression not in _DECOMPRESSORS:
-            raise OSError(f"{self.compression} is not a compression that meterd reads")
-        file: BinaryIO = import_module(_DECOMPRESSORS[self.compression]).open(self.path, "rb")
-        return file
-
-    def first_bytes(self, size: int) -> bytes | None:
-        """None if it cannot be read."""
-        try:
-            with self.open() as file:
-                return read_some(file, size)
-        except OSError:
-            return None
-
-
-def read_some(file: BinaryIO, size: int) -> bytes:
-    try:
-        return file.read(size)
-    except OSError:
-        raise
-    except Exception as error:  # Each decompressor has errors of its own, with no common base.
-        raise OSError(f"it is damaged: {error}") from error
-
-
-def list_rotated(log: Path) -> list[RotatedLog]:
-    """Oldest first. While a file is being compressed, only the plain one is listed."""
-    pattern = re.compile(re.escape(log.name) + _ROTATED_SUFFIX)
-    try:
-        names = set(os.listdir(log.parent))  # noqa: PTH208
-    except OSError:
-        return []
-    found = []
-    for name in names:
-        match = pattern.fullmatch(name)
-        if not match or (match[2] and name.removesuffix(match[2]) in names):
-            continue
-        with contextlib.suppress(OSError):
-            path = log.with_name(name)
-            number = int(match[1]) if match[1] else None
-            found.append(RotatedLog(path, path.stat().st_mtime, number, match[2] or ""))
-    if all(file.number is not None for file in found):
-        return sorted(found, key=lambda file: -(file.number or 0))
-    return sorted(found, key=lambda file: (file.modified, file.path.name))
 
 
 @dataclass(frozen=True)
@@ -100,7 +38,7 @@ class LogTail:
         """The last read reached the end of what the broker has written."""
         self.is_missing = False
         """Nothing has the log's name, though the broker may still write to the open file."""
-        self._path = path
+        self._given = self._path = path
         self._file: BinaryIO | None = None
         self._is_compressed = False
         self._skipping = 0
@@ -110,7 +48,7 @@ class LogTail:
         self._head_digest = ""
         self._offset = 0
         self._last_bytes = b""
-        self._modified = 0.0
+        self.modified = 0.0
 
     def state(self) -> dict[str, Any]:
         return {
@@ -118,13 +56,13 @@ class LogTail:
             "head_digest": self._head_digest,
             "offset": self._offset,
             "tail": self._last_bytes.hex(),
-            "modified": self._modified,
+            "modified": self.modified,
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._head_size, self._head_digest = state["head_size"], state["head_digest"]
         self._offset, self._last_bytes = state["offset"], bytes.fromhex(state["tail"])
-        self._modified = state["modified"]
+        self.modified = state["modified"]
 
     def close(self) -> None:
         if self._file:
@@ -132,6 +70,7 @@ class LogTail:
         self._file, self._partial, self._skipping = None, b"", 0
 
     def open_log(self) -> BinaryIO:
+        self._path = current_log(self._given)
         # To open a pipe would block, and to read it would take lines from its real reader.
         if not stat.S_ISREG(self._path.stat().st_mode):
             raise OSError("it is not a regular file")
@@ -166,7 +105,7 @@ class LogTail:
         if not self._offset and is_current:
             self.close()  # With no lines to know it by, we could not tell if it was rotated.
             return None
-        self._modified = status.st_mtime
+        self.modified = status.st_mtime
         if lines:
             self.is_at_end = is_current and len(data) < known + _BLOCK_BYTES
             return lines
@@ -176,6 +115,7 @@ class LogTail:
         return None
 
     def _look_at_log(self) -> os.stat_result | None:
+        self._path = current_log(self._given)
         try:
             named = self._path.stat()
         except FileNotFoundError:
@@ -261,7 +201,7 @@ class LogTail:
         if ours := self._ours_among(rotated):
             later = rotated[rotated.index(ours) + 1 :]
         else:
-            later = [file for file in rotated if file.modified > self._modified]
+            later = [file for file in rotated if file.modified > self.modified]
         for passed, following in enumerate(later):
             head = following.first_bytes(_HEAD_BYTES)
             # One that begins as the log does is empty, or a copy whose original is still whole.
@@ -270,6 +210,10 @@ class LogTail:
         if not (named and named.st_size):
             return False
         file = self.open_log()
+        # Until it has a whole line to know it by, we keep our place in the file before it.
+        if named.st_size < _BLOCK_BYTES and b"\n" not in os.pread(file.fileno(), _BLOCK_BYTES, 0):
+            file.close()
+            return False
         self._leave_file()
         self._file, self._is_compressed = file, False
         return True
@@ -290,7 +234,7 @@ class LogTail:
             raise  # Rotated again this instant.
         except OSError as error:
             self._leave_file()
-            self._modified = following.modified
+            self.modified = following.modified
             return Gap(f"{following.path} cannot be read: {error.strerror or error}")
         if (
             ours
@@ -299,7 +243,7 @@ class LogTail:
             and ours.number - following.number > passed + 1
         ):
             self._leave_file()
-            self._modified = ours.modified
+            self.modified = ours.modified
             return Gap(f"the rotated log that follows {ours.path} is missing")
         return True
 
@@ -314,7 +258,7 @@ class LogTail:
         if from_start:
             self._leave_file()
         self._file, self._is_compressed = file, bool(rotated.compression)
-        self._modified = rotated.modified
+        self.modified = rotated.modified
 
     def _leave_file(self) -> None:
         self.close()

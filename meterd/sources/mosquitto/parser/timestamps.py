@@ -2,6 +2,10 @@
 
 A log has one style at a time, which is kept until the broker's own lines show another. To judge
 each line by itself would let a client supply a timestamp in a log that has none.
+
+Where a wrapper gives a time as well, the broker's own comes first, since a line may wait in a
+buffer before the wrapper gets it. The wrapper's time serves for a line that has none, and tells the
+zone of a local time.
 """
 
 import contextlib
@@ -38,6 +42,7 @@ _SPELT_OUT = {
 }
 _ZONE_STEP_SECONDS = 900
 _FRESH_SECONDS = 5
+_MAX_CLOCK_DIFFERENCE_SECONDS = 60
 _MAX_ZONE_SHIFT_SECONDS = 26 * 3600
 
 
@@ -68,6 +73,9 @@ class TimestampParser:
         self._separators: int | None = None
         self._is_open = True
         self._is_local = False
+        self._wrapper_time: float | None = None
+        self._wrapper_has_zone = False
+        self._last_lines_after: float | None = None
         self._formats: tuple[str, ...] = _WITH_MONTH_NAME
         if strftime_format:
             self.expect(strftime_format)
@@ -79,17 +87,28 @@ class TimestampParser:
             "zone_shift": self.zone_shift,
             "time": self.time,
             "read_until": self.read_until,
+            "wrapper_time": self._wrapper_time,
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._separators, self.zone_shift = state["separators"], state["zone_shift"]
         self._is_open, self.time = state["open"], state["time"]
-        self.read_until = state["read_until"]
+        self.read_until, self._wrapper_time = state["read_until"], state.get("wrapper_time")
 
     @property
     def unreadable(self) -> bool:
         """The log has shown its style, and that gives no times."""
-        return self._separators is not None and self.time is None
+        return self._separators is not None and self.time is None and self._wrapper_time is None
+
+    @property
+    def is_absent(self) -> bool:
+        """The broker writes no timestamp, so a line may begin with a client's own text."""
+        return self._separators == 0 and not self._is_open
+
+    def begin_lines(self, wrapper_time: float | None, *, has_zone: bool) -> None:
+        """Some of the broker's lines follow, which a wrapper may have given a time."""
+        self._wrapper_time, self._wrapper_has_zone = wrapper_time, has_zone
+        self._last_lines_after = self.read_until
 
     def expect(self, strftime_format: str) -> None:
         spelt = strptime_format(strftime_format)
@@ -131,6 +150,8 @@ class TimestampParser:
         """The last line is new. True if it shows the time zone to be another."""
         if self.time is None or not self._is_local or abs(now - self.read_until) > _FRESH_SECONDS:
             return False
+        if self._last_lines_after not in (None, self.read_until):
+            return False  # The file has grown only by the lines of other programs.
         shift = round((now - self.time) / _ZONE_STEP_SECONDS) * _ZONE_STEP_SECONDS
         if not shift or abs(now - self.time - shift) > _FRESH_SECONDS:
             return False
@@ -161,6 +182,9 @@ class TimestampParser:
         try:
             if not self._is_local:
                 return moment.timestamp()
+            if self._wrapper_time is not None and self._wrapper_has_zone:
+                self._is_local = False
+                return _in_zone_of(self._wrapper_time, moment.timestamp())
             # When the clocks go back an hour comes twice: take the first that is not over.
             times = [moment.replace(fold=fold).timestamp() + self.zone_shift for fold in (0, 1)]
         except (ValueError, OverflowError):
@@ -177,6 +201,12 @@ class TimestampParser:
             with contextlib.suppress(ValueError):
                 return datetime.strptime(stamp, spelling)  # noqa: DTZ007
         return _read_year_first(stamp)
+
+
+def _in_zone_of(wrapper_time: float, time: float) -> float:
+    """Moves `time` by whole time zones, to the latest moment that is not after the wrapper's."""
+    ahead = wrapper_time + _MAX_CLOCK_DIFFERENCE_SECONDS - time
+    return time + ahead // _ZONE_STEP_SECONDS * _ZONE_STEP_SECONDS
 
 
 def _read_year_first(stamp: str) -> datetime | None:
