@@ -18,6 +18,7 @@ from meterd.errors import FormatError
 
 _PEM_BLOCK = re.compile(r"-----BEGIN ([A-Z ]*)-----((?>(?:[^-]+|-(?!----))*))-----END \1-----")
 _PADDING = padding.PKCS1v15()
+_KEY_BITS = range(1024, 8192 + 1)
 
 
 class Crypto(StrEnum):
@@ -121,7 +122,7 @@ def parse_public_keys(text: str) -> list[PublicKey]:
             key = serialization.load_der_public_key(der)
         except (binascii.Error, ValueError, UnsupportedAlgorithm):
             raise FormatError("is not a public key; expected PEM or Base64") from None
-        if not isinstance(key, rsa.RSAPublicKey) or not 1024 <= key.key_size <= 8192:
+        if not isinstance(key, rsa.RSAPublicKey) or key.key_size not in _KEY_BITS:
             raise FormatError("is not an RSA key of 1024 to 8192 bits")
         keys.append(_public(key))
     return keys
@@ -144,7 +145,7 @@ class PrivateKey:
             key = serialization.load_pem_private_key(pem.encode(), password=None)
         except (ValueError, TypeError, UnsupportedAlgorithm):
             raise FormatError("is not a private key; expected PEM without a passphrase") from None
-        if not isinstance(key, rsa.RSAPrivateKey) or not 1024 <= key.key_size <= 8192:
+        if not isinstance(key, rsa.RSAPrivateKey) or key.key_size not in _KEY_BITS:
             raise FormatError("is not an RSA key of 1024 to 8192 bits")
         return cls(key)
 

@@ -104,3 +104,11 @@ def test_a_missing_header_or_a_later_version_is_named():
             Envelope.parse(Call.UPLOAD, {**envelope.headers, name: ""}, envelope.body)
     with pytest.raises(FormatError, match="not a version 1 envelope"):
         Envelope.parse(Call.UPLOAD, {**envelope.headers, "Meterd-Version": "2"}, envelope.body)
+
+
+@pytest.mark.parametrize("name", COVERED)
+def test_a_missing_header_is_named(name):
+    envelope, _ = seal()
+    headers = {key: value for key, value in envelope.headers.items() if key != f"Meterd-{name}"}
+    with pytest.raises(FormatError, match=f"Meterd-{name} is missing"):
+        Envelope.parse(Call.UPLOAD, headers, envelope.body)

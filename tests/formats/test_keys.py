@@ -4,6 +4,8 @@ import pickle
 import textwrap
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from meterd.config.keyfiles import read_public_keys
 from meterd.errors import ConfigError, FormatError
@@ -111,3 +113,40 @@ def test_openssl_unwraps_what_we_wrap(tmp_path):
 def test_a_servers_key_is_not_taken_for_the_receivers():
     with pytest.raises(FormatError, match="too short to be a receiver's key"):
         ReceiverKeys.parse(key().public.pem())
+
+
+def test_a_new_key_has_the_usual_exponent_and_signs():
+    new = PrivateKey.generate(Crypto.CLASSIC)
+    described = openssl("pkey", "-text", "-noout", given=new.pem().encode())
+    assert b"(1024 bit" in described
+    assert b"publicExponent: 65537" in described
+    assert new.public.verifies(new.sign(b"one"), b"one")
+
+
+def test_a_public_key_may_have_8192_bits_and_no_more():
+    def pem(bits):
+        public = rsa.RSAPublicNumbers(65537, (1 << bits) - 1).public_key()
+        return armoured(public.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo))
+
+    assert parse_public_keys(pem(8192))[0].bits == 8192
+    with pytest.raises(FormatError, match="1024 to 8192 bits"):
+        parse_public_keys(pem(8193))
+
+
+@pytest.mark.parametrize("command", ["genrsa 512", "genpkey -algorithm ed25519"])
+def test_a_private_key_that_is_short_or_not_rsa_is_refused(command):
+    with pytest.raises(FormatError, match="not an RSA key of 1024"):
+        PrivateKey.parse(openssl(*command.split()).decode())
+
+
+def test_a_key_with_stray_characters_is_refused(der):
+    with pytest.raises(FormatError, match="is not a public key"):
+        parse_public_keys("> " + base64.b64encode(der).decode())
+
+
+def test_the_receivers_file_has_the_signing_key_first_and_one_key_may_do_both_jobs():
+    first, second = (key(name, Crypto.MODERN).public for name in ("receiver", "site"))
+    text = first.pem() + second.pem()
+    assert ReceiverKeys.parse(text) == ReceiverKeys(signing=first, wrapping=second)
+    assert ReceiverKeys.parse(text).pem() == text
+    assert ReceiverKeys.parse(first.pem()) == ReceiverKeys(signing=first, wrapping=first)

@@ -140,3 +140,26 @@ def test_the_quick_way_takes_the_days_of_an_ordinary_year():
 def test_a_contract_id_must_survive_in_a_line():
     assert all(map(is_contract_id, ["A", "ACME 2026/7", "x" * 128]))
     assert not any(map(is_contract_id, ["", " A", "A ", "A|B", "A\n", "Ä", "x" * 129]))
+
+
+def test_a_line_may_have_2048_bytes_and_no_more():
+    def of_length(length):
+        zeros = "0" * (length - len(TEXT))
+        return TEXT.replace("1234.57", f"1234.57{zeros}")
+
+    assert parse_line(of_length(2048)).average == Decimal("1234.57")
+    assert split_plain_line(of_length(2048).encode())
+    assert reason_for(of_length(2049)) is Reason.NOT_A_LINE
+    assert split_plain_line(of_length(2049).encode()) is None
+
+
+@pytest.mark.parametrize("size", [128, 129, 130, 384])
+def test_the_quick_reader_takes_a_signature_with_any_padding(size):
+    signature = bytes(range(256)) * 2
+    row = f"{CONTENT}|".encode() + base64.b64encode(signature[:size])
+    assert split_plain_line(row) == (CONTENT.encode(), signature[:size])
+
+
+def test_the_error_for_a_bad_line_says_the_reason():
+    with pytest.raises(LineError, match=r"^cut short$"):
+        parse_line(TEXT[:-9])

@@ -32,3 +32,9 @@ def test_a_huge_range_costs_nothing():
 def test_malformed_ranges_are_refused(text):
     with pytest.raises(FormatError):
         RangeSet.parse(text)
+
+
+@pytest.mark.parametrize("count", range(10))
+def test_the_first_members_are_counted_across_ranges(count):
+    members = [1, 2, 3, 5, 6, 7, 8, 20]
+    assert RangeSet.of(members).first(count) == RangeSet.of(members[:count])
