@@ -9,7 +9,7 @@ import pytest
 from meterd.cli.main import meterd
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 PROTOCOL_LABELS = {"meterd envelope", "meterd reply"}
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -40,3 +40,16 @@ def test_commands_and_their_options_exist(page):
             assert command, line
         known = {name for option in command.params for name in option.opts + option.secondary_opts}
         assert {word for word in words if word.startswith("--")} <= known, line
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in PAGES if page.name not in readme] == ["README.md"]
+
+
+@pytest.mark.parametrize("name", ["CONTRIBUTING.md", "docs/architecture.md"])
+def test_the_files_that_contributors_are_sent_to_exist(name):
+    paths = set(re.findall(r"`([\w-]+/[\w./-]*)`", (ROOT / name).read_text()))
+    homes = [ROOT, ROOT / "meterd", ROOT / "meterd/cli"]
+    assert paths
+    assert [path for path in paths if not any((home / path).exists() for home in homes)] == []
