@@ -5,11 +5,11 @@
 # The address to listen on. Use 0.0.0.0:8470 to let other machines connect.
 listen: 127.0.0.1:8470
 
-# A SQLite file, or postgresql://USER:PASSWORD@HOST/NAME.
+# A SQLite file, or postgresql://USER:PASSWORD@HOST/NAME. See docs/postgresql.md.
 # To keep the password out of this file, write {env: NAME}, {file: PATH} or {credential: NAME}.
 database: receiver.db
 
-# The URL at which people reach the pages. It is used in the loader URLs that commands print.
+# The URL at which sites and people reach the receiver. Invitations and loader URLs hold it.
 # By default it is derived from `listen`.
 #public_url: https://usage.example.com
 
@@ -24,6 +24,9 @@ database: receiver.db
 
 # The addresses that may read /metrics.
 metrics_from: [127.0.0.0/8, "::1"]
+
+# Moves /metrics to a port of its own. Set it if a reverse proxy runs on this machine.
+#metrics_listen: 127.0.0.1:8471
 
 pages:
   name: meterd          # Shown at the top of every page, and as the sender's name in mail.

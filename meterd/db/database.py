@@ -15,7 +15,7 @@ from typing import Any
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
-from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, func, make_url, select
+from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, func, select
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
@@ -31,14 +31,29 @@ _TIMEOUT_SECONDS = 20
 _ROWS_PER_STATEMENT = 250
 
 
+class ReadOnlyError(StorageError):
+    """The error for a write to a PostgreSQL server that takes none."""
+
+
 class Database:
-    """An open database. `location` is a SQLite file or a PostgreSQL URL. Every method blocks."""
+    """An open database. `location` is a SQLite file or a libpq address. Every method blocks."""
 
     def __init__(self, location: Path | Secret) -> None:
-        self._is_sqlite = isinstance(location, Path)
-        self._engine = _sqlite(location) if isinstance(location, Path) else _postgres(location)
-        self._writer = threading.RLock() if self._is_sqlite else contextlib.nullcontext()
-        self._migrate()
+        self._postgres = None
+        if isinstance(location, Path):
+            self._engine, self._name = _sqlite(location), f"sqlite:///{location}"
+        else:
+            require_extra("postgres", "a PostgreSQL database")
+            from meterd.db.postgres import Postgres
+
+            self._postgres = Postgres(location)
+            self._engine, self._name = self._postgres.engine, self._postgres.name
+        self._writer = contextlib.nullcontext() if self._postgres else threading.RLock()
+        try:
+            self._migrate()
+        except BaseException:
+            self.close()
+            raise
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[Connection]:
@@ -48,15 +63,25 @@ class Database:
     @contextlib.contextmanager
     def writing(self) -> Iterator[Connection]:
         """When the block ends without an error, its changes are on disk."""
-        # SQLite has one writer at a time, and its own way of waiting is to sleep and try again.
-        with self._writer, self.reading() as connection:
-            if self._is_sqlite:
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
+        with self._transaction() as connection:
+            if self._postgres and self._postgres.is_read_only(connection):
+                raise ReadOnlyError(
+                    f"the database {self._name} is read-only, as a standby is; "
+                    "promote it, or list every host in the URL so that the primary is found"
+                )
             yield connection
-            connection.commit()
 
     def close(self) -> None:
         self._engine.dispose()
+
+    @contextlib.contextmanager
+    def _transaction(self) -> Iterator[Connection]:
+        # SQLite has one writer at a time, and its own way of waiting is to sleep and try again.
+        with self._writer, self.reading() as connection:
+            if not self._postgres:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+            connection.commit()
 
     @contextlib.contextmanager
     def _wrapped_errors(self) -> Iterator[None]:
@@ -64,14 +89,17 @@ class Database:
             yield
         except (SQLAlchemyError, self._engine.dialect.loaded_dbapi.Error) as error:
             cause = str(error.orig if isinstance(error, DBAPIError) else error).partition("\n")[0]
-            where = self._engine.url.set(query={}).render_as_string(hide_password=True)
-            raise StorageError(f"the database {where} failed: {printable(cause)}") from error
+            raise StorageError(
+                f"the database {self._name} failed: {printable(cause, 300)}"
+            ) from error
 
     def _migrate(self) -> None:
         config = Config()
         config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
-        with self.writing() as connection:
-            if not self._is_sqlite:
+        # A standby can be opened, as long as its schema is up to date.
+        with self._transaction() as connection:
+            if self._postgres:
+                self._postgres.check_encoding(connection)
                 connection.execute(select(func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
             config.attributes["connection"] = connection
             try:
@@ -124,19 +152,3 @@ def _sqlite(path: Path) -> Engine:
             connection.execute(f"PRAGMA {pragma}")
 
     return engine
-
-
-def _postgres(url: Secret) -> Engine:
-    require_extra("postgres", "a PostgreSQL database")
-    try:
-        parsed = make_url(url.value).set(drivername="postgresql+psycopg")
-    except (SQLAlchemyError, ValueError):
-        raise ConfigError(
-            "the database URL is malformed; expected postgresql://USER:PASSWORD@HOST/NAME"
-        ) from None
-    return create_engine(
-        parsed,
-        connect_args={"connect_timeout": _TIMEOUT_SECONDS},
-        pool_pre_ping=True,
-        max_overflow=20,
-    )

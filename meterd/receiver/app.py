@@ -18,6 +18,7 @@ from meterd.formats.envelope import MAX_BODY_BYTES
 from meterd.ledger.monitor import LedgerMonitor
 from meterd.receiver.context import Service
 from meterd.receiver.figures import keep_sums_current
+from meterd.receiver.health import Health
 from meterd.receiver.ledger_api import page as ledger_page
 from meterd.receiver.ledger_api import routes as ledger_api
 from meterd.receiver.metrics import Metrics
@@ -36,6 +37,7 @@ from meterd.receiver.web import (
 )
 from meterd.receiver.web.certificate import renew_certificate, server_context
 from meterd.receiver.web.state import (
+    HEALTH,
     LEDGER_MONITOR,
     LOADS,
     METRICS,
@@ -61,7 +63,8 @@ def build_app(service: Service, settings: WebSettings | None = None) -> web.Appl
     app[SETTINGS] = settings or WebSettings()
     app[WORK_LIMITER] = WorkLimiter()
     app[LOADS] = Counter()
-    app[METRICS] = Metrics(service, app[SETTINGS].pages.overdue_after)
+    app[HEALTH] = Health(service)
+    app[METRICS] = Metrics(service, app[SETTINGS].pages.overdue_after, app[HEALTH])
     app[LEDGER_MONITOR] = LedgerMonitor(service.ledger)
     app[METRICS].registry.register(app[LEDGER_MONITOR])
     service.trail.sinks.append(app[METRICS])
@@ -88,10 +91,14 @@ async def serve(service: Service, settings: Settings) -> None:
     )
     relay = settings.upstream and Relay(service, settings.upstream)
     runner = web.AppRunner(build_app(service, settings.web), access_log=None, shutdown_timeout=10)
+    metrics = web.AppRunner(monitoring.metrics_app(runner.app), access_log=None, shutdown_timeout=1)
     await runner.setup()
+    await metrics.setup()
     async with service.action(Kind.START, version=__version__):
         await asyncio.to_thread(record_changes, service, settings)
-        await _listen(runner, *settings.listen, tls)
+        if settings.web.metrics_listen:
+            await _listen(metrics, *settings.web.metrics_listen, None, "in metrics_listen")
+        await _listen(runner, *settings.listen, tls, "with --listen")
     async with asyncio.TaskGroup() as group:
         tasks = [group.create_task(_feed_watchdog()), group.create_task(keep_sums_current(service))]
         tasks.append(group.create_task(runner.app[LEDGER_MONITOR].run(settings.ledger)))
@@ -103,15 +110,18 @@ async def serve(service: Service, settings: Settings) -> None:
         for task in tasks:
             task.cancel()
     async with service.action(Kind.STOP):
+        await metrics.cleanup()
         await runner.cleanup()
 
 
-async def _listen(runner: web.AppRunner, host: str, port: int, tls: ssl.SSLContext | None) -> None:
+async def _listen(
+    runner: web.AppRunner, host: str, port: int, tls: ssl.SSLContext | None, where: str
+) -> None:
     try:
         await web.TCPSite(runner, host, port, ssl_context=tls).start()
     except OSError as error:
         raise ConfigError(
-            f"cannot listen on {host}:{port}: {error.strerror}; choose another with --listen"
+            f"cannot listen on {host}:{port}: {error.strerror}; choose another {where}"
         ) from None
     log.info("listening on %s://%s:%d/", "https" if tls else "http", *runner.addresses[0][:2])
 

@@ -6,7 +6,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Iterator
+import json
+from collections.abc import AsyncIterator, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -84,21 +85,29 @@ class Service:
         self.database.close()
 
 
-def initialise(folder: Path) -> bool:
+def initialise(folder: Path, **chosen: str) -> bool:
     """Adds what is missing, and overwrites neither a key nor a setting.
 
-    True if it wrote the trail's first key.
+    `chosen` are top-level settings for a new receiver.yaml. True if it wrote the trail's first key.
     """
     with storage_errors(f"write to {folder}"):
         make_folder(folder)
         if not (folder / SETTINGS_FILE).exists():
-            Disk().replace(folder / SETTINGS_FILE, shipped(f"conf/{SETTINGS_FILE}").read_bytes())
+            Disk().replace(folder / SETTINGS_FILE, _first_settings(chosen).encode())
         Disk().replace(
             folder / PUBLIC_KEY_FILE, Identity.ensure(folder).public.pem().encode(), PUBLIC
         )
     settings = read_settings(folder)
     Database(settings.database).close()
     return initialise_trail(settings.trail, folder / KEY_FILE)
+
+
+def _first_settings(chosen: Mapping[str, str]) -> str:
+    rows = shipped(f"conf/{SETTINGS_FILE}").read_text("utf-8").split("\n")
+    for at, row in enumerate(rows):
+        if (name := row.removeprefix("#").partition(":")[0]) in chosen:
+            rows[at] = f"{name}: {json.dumps(chosen[name])}"
+    return "\n".join(rows)
 
 
 @contextlib.contextmanager

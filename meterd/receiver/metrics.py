@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector
 
 from meterd.errors import StorageError
 from meterd.receiver.context import Service
+from meterd.receiver.health import Health
 from meterd.receiver.store.months import contracts_behind
 from meterd.receiver.store.status import StatusQuery
 from meterd.trail.api import Sink
@@ -22,7 +23,9 @@ _OUTCOMES = ("new", "repeated", "conflicts", "rejected")
 class Metrics(Sink):
     """The receiver's Prometheus metrics. It counts lines as a trail sink. Collecting blocks."""
 
-    def __init__(self, service: Service, overdue_after: timedelta) -> None:
+    def __init__(
+        self, service: Service, overdue_after: timedelta, health: Health | None = None
+    ) -> None:
         self.registry = CollectorRegistry()
         self.requests = self._counter("requests", "Requests answered", "route", "status")
         self.mails = self._counter("mails", "Results of the loader to be mailed", "outcome")
@@ -35,7 +38,7 @@ class Metrics(Sink):
             registry=self.registry,
         )
         ProcessCollector(registry=self.registry)
-        self.registry.register(_StateCollector(service, overdue_after))
+        self.registry.register(_StateCollector(service, overdue_after, health or Health(service)))
 
     def write(self, event: Event) -> None:
         if event.kind in _WAYS and event.point is Point.OUTPUT:
@@ -50,19 +53,21 @@ class Metrics(Sink):
 class _StateCollector(Collector):
     """Collects the values that are read from the database and the trail at each scrape."""
 
-    def __init__(self, service: Service, overdue_after: timedelta) -> None:
+    def __init__(self, service: Service, overdue_after: timedelta, health: Health) -> None:
         self._service = service
+        self._health = health
         self._overdue_after = overdue_after
 
     def collect(self) -> Iterator[Metric]:
         trail = self._service.trail
         gauges = {"trail_problems": (len(trail.problems()), "Trail outputs that are failing")}
         try:
+            self._health.require()
             gauges |= self._from_database()
             up = 1
         except StorageError:
             up = 0
-        gauges["database_up"] = up, "1 if the database answers"
+        gauges["database_up"] = up, "1 if the database takes writes"
         for name, (value, description) in gauges.items():
             yield GaugeMetricFamily(_PREFIX + name, description, value)
         yield CounterMetricFamily(

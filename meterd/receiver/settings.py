@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 from meterd.base.secret import Secret
 from meterd.base.text import printable
 from meterd.config.logging import LogSettings, read_log_settings
-from meterd.config.yamlfile import Section, read_yaml
+from meterd.config.yamlfile import Section, checked_url, read_yaml
 from meterd.ledger.settings import LedgerSettings, read_ledger_settings
 from meterd.trail.settings import TrailSettings, read_trail_settings
 from meterd.upload.routes.settings import Proxy, RouteSettings
@@ -26,6 +26,10 @@ _PROXY_SCHEMES = ("http", "https", "socks4", "socks4a", "socks5")
 Networks = tuple[IPv4Network | IPv6Network, ...]
 
 _LOOPBACK = (ip_network("127.0.0.0/8"), ip_network("::1"))
+# The other form that psql takes. A file named "a=b.db" stays a file.
+_LIBPQ_KEYWORDS = re.compile(
+    r"\s*(\w+\s*=.*\s)?(host|hostaddr|port|dbname|user|service)\s*=", re.DOTALL
+)
 _MAIL_PORTS = {"starttls": 587, "tls": 465, "none": 25}
 _WORD = "[A-Za-z0-9_'+-]+"
 _ADDRESS = re.compile(rf"{_WORD}(\.{_WORD})*@([A-Za-z0-9-]{{1,63}}\.)+[A-Za-z][A-Za-z0-9-]{{1,62}}")
@@ -85,6 +89,7 @@ class WebSettings:
     pages: PageSettings = field(default_factory=PageSettings)
     loader: LoaderSettings = field(default_factory=LoaderSettings)
     mail: MailSettings | None = None
+    metrics_listen: tuple[str, int] | None = None
 
 
 @dataclass(frozen=True)
@@ -143,6 +148,8 @@ def _database(top: Section) -> Path | Secret:
     scheme, separator, rest = given.value.partition("://")
     if scheme.partition("+")[0] in ("postgresql", "postgres") and separator:
         return given
+    if _LIBPQ_KEYWORDS.match(given.value):
+        return given
     if separator and scheme != "sqlite":
         top.fail("database", "is of an unknown kind; expected a file name or a postgresql:// URL")
     return (top.file.parent / (rest.removeprefix("/") if separator else given.value)).absolute()
@@ -175,7 +182,7 @@ def _web(top: Section) -> WebSettings:
         metrics_from=_networks(top, "metrics_from") if top.has("metrics_from") else _LOOPBACK,
         pages=PageSettings(
             name=" ".join(pages.text("name", PageSettings.name).split()),
-            login_lasts=pages.duration("login_lasts", PageSettings.login_lasts),
+            login_lasts=pages.duration("login_lasts", PageSettings.login_lasts, deletes=True),
             overdue_after=pages.duration("overdue_after", PageSettings.overdue_after),
         ),
         loader=LoaderSettings(
@@ -183,15 +190,24 @@ def _web(top: Section) -> WebSettings:
             loads_per_hour=loader.integer("loads_per_hour", LoaderSettings.loads_per_hour, low=1),
         ),
         mail=_mail(top.section("mail")),
+        metrics_listen=top.address("metrics_listen"),
     )
 
 
 def _public_url(top: Section) -> str | None:
     if (url := top.url("public_url")) is None:
         return None
-    parts = urlsplit(url)
+    try:
+        return checked_public_url(url)
+    except ValueError as error:
+        top.fail("public_url", str(error))
+
+
+def checked_public_url(text: str) -> str:
+    """Raises ValueError with the rest of a sentence."""
+    parts = urlsplit(checked_url(text))
     if parts.path.strip("/") or parts.query or parts.fragment:
-        top.fail("public_url", "has a path; give the receiver a host name or a port of its own")
+        raise ValueError("has a path; give the receiver a host name or a port of its own")
     return f"{parts.scheme}://{parts.netloc}"
 
 

@@ -116,6 +116,17 @@ def test_a_copy_refuses_a_foreign_file_and_a_database_in_use(run, vendor, postgr
     assert "is in use" in run("copy-database vendor/receiver.db", expect=2).err
 
 
+def test_init_writes_its_options_once_and_then_says_what_it_did_not_change(command, vendor):
+    (vendor.folder / "receiver.yaml").unlink()
+    init = ("receiver", "init", vendor.folder, "--listen", "[::]:80")
+    for _ in range(2):
+        command(*init, "--url", "https://usage.example.com/")
+    assert "did not change public_url;" in command(*init, "--url", "http://other", expect=1).err
+    assert "has a path" in command(*init, "--url", "http://other/usage", expect=2).err
+    settings = read_settings(vendor.folder)
+    assert (settings.listen, settings.url) == (("::", 80), "https://usage.example.com")
+
+
 def test_the_shipped_settings_are_the_defaults(vendor):
     assert read_settings(vendor.folder).web == WebSettings()
 
@@ -128,6 +139,7 @@ def test_the_shipped_settings_are_the_defaults(vendor):
         ({"mail": {"host": "localhost"}}, "mail.from"),
         ({"mail": {"host": "h", "from": "a@example.com", "user": "u"}}, "mail.password"),
         ({"public_url": "https://example.com/usage"}, "public_url has a path"),
+        ({"pages": {"login_lasts": "1M"}}, "months"),
         ({"pagse": {"name": "x"}}, "pages"),
     ],
 )

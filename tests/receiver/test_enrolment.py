@@ -236,6 +236,7 @@ class TestCommands:
             (("invite", CONTRACT, "--url", "http://a:b@example.com"), "user name or password"),
             (("invite", CONTRACT, "--url", "http://b\xfccher.example"), "xn--"),
             (("invite", CONTRACT, "--expires", "soon"), "such as 12h or 30d"),
+            (("invite", CONTRACT, "--expires", "6M"), "months"),
             (("invite", CONTRACT, "--uses", "0"), "--uses"),
             (("revoke-invitation", "0123456789ab"), "no such invitation"),
         ],

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 import click
 
-from meterd.base.clock import iso, parse_duration
+from meterd.base.clock import duration_doubt, iso, parse_duration
 from meterd.base.text import counted
 from meterd.cli.options import conf_option
 from meterd.cli.receiver.opening import opened
@@ -27,6 +27,8 @@ _MAX_URL_CHARACTERS = 500
 
 
 def _duration(_context: click.Context, _option: click.Parameter, text: str) -> timedelta:
+    if doubt := duration_doubt(text):
+        raise click.BadParameter(doubt)
     try:
         return parse_duration(text)
     except ValueError:

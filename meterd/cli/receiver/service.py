@@ -15,21 +15,46 @@ from meterd.db import copying
 from meterd.db.database import Database
 from meterd.errors import ConfigError
 from meterd.receiver.context import PUBLIC_KEY_FILE, initialise, open_service
-from meterd.receiver.settings import SETTINGS_FILE, read_settings
+from meterd.receiver.settings import SETTINGS_FILE, checked_public_url, read_settings
 from meterd.trail.events import Kind, Point, local_user
 from meterd.trail.settings import KEY_FILE
 
 
 @click.command()
 @click.argument("folder", metavar="DIR", type=PATH)
-def init(folder: Path) -> None:
+@click.option("--listen", metavar="HOST:PORT", help="Where to listen.  [default: 127.0.0.1:8470]")
+@click.option("--url", metavar="URL", help="Where sites and people reach it (public_url).")
+def init(folder: Path, listen: str | None, url: str | None) -> None:
     """Set up a receiver in DIR: settings, keys and database. Overwrites nothing."""
-    new_trail_key = initialise(folder)
+    address = listen and _address(listen)
+    try:
+        url = url and checked_public_url(url)
+    except ValueError as error:
+        raise click.BadParameter(f"it {error}", param_hint="--url") from None
+    chosen = {name: value for name, value in (("listen", listen), ("public_url", url)) if value}
+    new_trail_key = initialise(folder, **chosen)
     click.echo(f"Settings:              {folder / SETTINGS_FILE}")
-    click.echo(f"Give every licensee:   {folder / PUBLIC_KEY_FILE}")
+    click.echo(f"Public keys:           {folder / PUBLIC_KEY_FILE}")
     if new_trail_key:
         click.echo(f"Move to the auditor:   {folder / KEY_FILE}")
-    click.echo(f"Next: meterd receiver add-contract --conf {folder} ID --key rsa_public_key.txt")
+    settings = read_settings(folder)
+    agrees = {"listen": address == settings.listen, "public_url": url == settings.web.public_url}
+    if kept := [name for name in chosen if not agrees[name]]:
+        click.echo(
+            f"{folder / SETTINGS_FILE} was there already, so this did not change "
+            f"{' or '.join(kept)}; edit the file, and restart the receiver",
+            err=True,
+        )
+        raise SystemExit(1)
+    click.echo(f"Next: meterd receiver add-contract --conf {folder} ID")
+    click.echo(f"Then: meterd receiver invite --conf {folder} ID")
+
+
+def _address(listen: str) -> tuple[str, int]:
+    try:
+        return parse_address(listen)
+    except ValueError:
+        raise click.BadParameter("expected HOST:PORT", param_hint="--listen") from None
 
 
 @click.command()
@@ -41,10 +66,7 @@ def run(conf: Path, listen: str | None) -> None:
 
     settings = read_settings(conf)
     if listen is not None:
-        try:
-            settings = replace(settings, listen=parse_address(listen))
-        except ValueError:
-            raise click.BadParameter("expected HOST:PORT", param_hint="--listen") from None
+        settings = replace(settings, listen=_address(listen))
     start_logging(settings.logging)
     with open_service(settings, daemon=True) as service:
         asyncio.run(serve(service, settings))

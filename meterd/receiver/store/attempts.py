@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from ipaddress import ip_network
 
-from sqlalchemy import delete, select, update
+from sqlalchemy import Connection, delete, select, update
 
 from meterd.db.database import Database, upsert
 from meterd.db.schema import attempts
@@ -45,6 +45,13 @@ def wait_before(database: Database, limits: Mapping[str, int], *, now: float) ->
         rows = connection.execute(query).mappings()
         ends = [row["until"] for row in rows if row["count"] >= limits[row["name"]]]
     return max(1, int(max(ends) - now)) if ends else 0
+
+
+def note_health_check(connection: Connection, *, now: float) -> None:
+    """A write that changes a row, yet means nothing. `take_attempt` clears it away."""
+    row = upsert(connection, attempts).values(name="health", until=int(now), count=0)
+    flipped = {"count": 1 - attempts.c["count"]}
+    connection.execute(row.on_conflict_do_update(index_elements=["name"], set_=flipped))
 
 
 def refund_attempt(database: Database, limits: Mapping[str, int]) -> None:

@@ -4,17 +4,19 @@ Any client can send forwarding headers, so they count only when the peer is a tr
 """
 
 import re
+import socket
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 
 from meterd.receiver.settings import Networks
 from meterd.receiver.store.attempts import network_of
 
 Address = IPv4Address | IPv6Address
 
-_FORWARDING = ("X-Forwarded-For", "X-Forwarded-Proto", "X-Real-IP", "Forwarded")
+_FORWARDING = ("X-Forwarded-For", "X-Forwarded-Proto", "X-Real-IP", "Forwarded", "Via")
+_LOCAL_NAMES = ("localhost", socket.gethostname().lower().partition(".")[0])
 _WITH_PORT = re.compile(r"\[(.+)\](?::[0-9]+)?|([0-9.]+):[0-9]+")
 
 
@@ -36,7 +38,7 @@ class ClientAddress:
 
 def client_address_of(request: web.Request, trusted: Networks) -> ClientAddress:
     address = _parse(request.remote or "")
-    hidden = any(name in request.headers for name in _FORWARDING)
+    hidden = _came_through_proxy(request, address)
     if not _within(address, trusted):
         return ClientAddress(address, request.secure, hidden)
     # Each proxy appends its peer. Anything before the last untrusted address may be forged.
@@ -50,6 +52,25 @@ def client_address_of(request: web.Request, trusted: Networks) -> ClientAddress:
     return ClientAddress(
         address, schemes[0].lower() == "https" if schemes else request.secure, hidden
     )
+
+
+def _came_through_proxy(request: web.Request, peer: Address | None) -> bool:
+    """A proxy on this machine may send no forwarding header.
+
+    Most then still pass on the public host name. nginx does not, but it speaks HTTP/1.0.
+    """
+    if any(name in request.headers for name in _FORWARDING):
+        return True
+    if peer is None or not peer.is_loopback:
+        return False
+    host = request.headers.get("Host", "").lower()
+    named = _parse(host.strip("[]")) or _parse(host)
+    local = (
+        named.is_loopback or named.is_unspecified
+        if named
+        else host.partition(":")[0] in _LOCAL_NAMES
+    )
+    return request.version < HttpVersion11 or not local
 
 
 def _values(request: web.Request, header: str) -> list[str]:

@@ -13,6 +13,7 @@ from aiohttp.typedefs import Handler
 from meterd.base.text import printable
 from meterd.errors import StorageError
 from meterd.receiver.errors import RequestError
+from meterd.receiver.health import public_cause
 from meterd.receiver.store.loaders import without_secret
 from meterd.receiver.web.client_address import client_address_of
 from meterd.receiver.web.rendering import is_api, render, wants_page
@@ -70,7 +71,7 @@ async def handle_request(request: web.Request, handler: Handler) -> web.StreamRe
     except StorageError as error:
         log.error("%s", error)
         kind, cause = Kind.TECHNICAL_ERROR, str(error)
-        response = _failure(request, 503, "the receiver's database or disk failed; try again later")
+        response = _failure(request, 503, public_cause(error))
     except Exception as error:
         log.exception("request %s to %s failed", request[CONTEXT].request_id, path)
         kind, cause = Kind.TECHNICAL_ERROR, type(error).__name__

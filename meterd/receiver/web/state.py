@@ -10,6 +10,7 @@ from aiohttp import web
 
 from meterd.ledger.monitor import LedgerMonitor
 from meterd.receiver.context import Service
+from meterd.receiver.health import Health
 from meterd.receiver.metrics import Metrics
 from meterd.receiver.settings import WebSettings
 from meterd.receiver.web.client_address import ClientAddress
@@ -26,6 +27,7 @@ _MAX_THREADS = {
     "record": 2,
     "ledger": 3,
     "search": 2,
+    "health": 4,
 }
 
 
@@ -49,6 +51,7 @@ class WorkLimiter:
 
 SERVICE = web.AppKey("service", Service)
 SETTINGS = web.AppKey("settings", WebSettings)
+HEALTH = web.AppKey("health", Health)
 METRICS = web.AppKey("metrics", Metrics)
 LOADS = web.AppKey("loads", Counter[str])
 """How many manual loads each contract has under way."""
