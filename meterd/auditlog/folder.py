@@ -5,6 +5,7 @@ import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 from meterd.base.atomic_io import Disk
 from meterd.base.text import marked_encoding
 from meterd.errors import ConfigError, FormatError
+from meterd.formats.coverage import LineOrRecord, parse_line_or_record
 from meterd.formats.line import Line, LineError, parse_line
 from meterd.formats.messages import join_lines
 
@@ -21,6 +23,15 @@ log = logging.getLogger(__name__)
 STATE_VERSION = 1
 _MAX_PIECE_BYTES = 1 << 16
 _BYTE_ORDER_MARKS = re.compile(b"^(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff)+")
+
+
+@dataclass(frozen=True)
+class Log:
+    """A pending file, its history file, and the name of the state file that indexes that."""
+
+    pending: Path
+    history: Path
+    index: str
 
 
 class Folder:
@@ -37,21 +48,25 @@ class Folder:
         self.receipts = path / "receipts.txt"
         self.public_key = path / "rsa_public_key.txt"
         self.state = path / "state"
+        self.audit = Log(self.pending, self.history, "index")
+        self.coverage = Log(self.pending_records, self.record_history, "coverage_index")
 
     def lock(self, name: str, *, wait: bool = True) -> AbstractContextManager[None]:
         """To avoid deadlock, lock in this order: daemon, upload, history, pending, progress."""
         return self.disk.lock(self.state / f"{name}.lock", wait=wait)
 
-    def lines(self, path: Path, offset: int = 0) -> Iterator[str]:
+    def lines(
+        self, path: Path, offset: int = 0, *, max_bytes: int | None = _MAX_PIECE_BYTES
+    ) -> Iterator[str]:
         """A file's non-blank lines without padding, whatever an editor did to it.
 
         Audit lines are ASCII, so dropping zero bytes reads them from UTF-16 as well. Text that
-        runs on without a line ending comes in pieces, which keeps memory bounded.
+        runs on without a line ending comes in pieces past `max_bytes`, to bound memory.
         """
         rest = b""
         for chunk in self.disk.chunks(path, offset):
             *whole, rest = (rest + chunk.replace(b"\0", b"")).replace(b"\r", b"\n").split(b"\n")
-            if len(rest) > _MAX_PIECE_BYTES:
+            if max_bytes and len(rest) > max_bytes:
                 whole, rest = [*whole, rest], b""
             yield from _cleaned(whole)
         yield from _cleaned([rest])
@@ -107,5 +122,14 @@ def well_formed(texts: Iterable[str]) -> Iterator[Line]:
     for text in texts:
         try:
             yield parse_line(text)
+        except LineError:
+            continue
+
+
+def lines_and_records(texts: Iterable[str]) -> Iterator[LineOrRecord]:
+    """As `well_formed`, but with the coverage records too."""
+    for text in texts:
+        try:
+            yield parse_line_or_record(text)
         except LineError:
             continue

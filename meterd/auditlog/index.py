@@ -1,4 +1,4 @@
-"""Which counters the history file holds, and where a month begins, without reading it all.
+"""Which counters a history file holds, and where a month begins, without reading it all.
 
 The index is a cache. It notes how far into the file it reaches and what the file looked like
 there; if the file no longer matches, the index is built again.
@@ -9,18 +9,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from meterd.auditlog.folder import Folder, well_formed
+from meterd.auditlog.folder import Folder, Log, lines_and_records
+from meterd.auditlog.listing import Listing
+from meterd.formats.coverage import LineOrRecord
 from meterd.formats.fields import Fields
-from meterd.formats.line import Line
-from meterd.formats.messages import Holdings, dump_holdings, holdings_of, merged, read_holdings
-from meterd.formats.rangeset import RangeSet
+from meterd.formats.messages import holdings_of
 
 _SAMPLE_BYTES = 4096
 
 
 @dataclass(frozen=True)
 class _Index:
-    """A summary of the first `size` bytes of the history file.
+    """A summary of the first `size` bytes of a history file.
 
     `sample` is a hash of the last of those bytes. `months` gives, for each month, an offset before
     which it has no line.
@@ -28,7 +28,7 @@ class _Index:
 
     size: int = 0
     sample: str = ""
-    streams: Holdings = field(default_factory=dict)
+    streams: Listing = field(default_factory=Listing)
     months: dict[str, int] = field(default_factory=dict)
 
 
@@ -37,43 +37,44 @@ def _build(fields: dict[str, Any]) -> _Index:
     return _Index(
         checked.get("size", int),
         checked.get("sample", str),
-        read_holdings(checked, "streams"),
+        Listing.build(fields),
         {month: int(offset) for month, offset in checked.get("months", dict).items()},
     )
 
 
-def _sample(folder: Folder, size: int) -> str:
+def _sample(folder: Folder, log: Log, size: int) -> str:
     start = max(0, size - _SAMPLE_BYTES)
-    return hashlib.sha256(folder.disk.read(folder.history, start, size - start)).hexdigest()
+    return hashlib.sha256(folder.disk.read(log.history, start, size - start)).hexdigest()
 
 
-def _read(folder: Folder) -> _Index:
+def _read(folder: Folder, log: Log) -> _Index:
     """A stream whose lines have vanished stays listed, with no counters, so a sync asks for it."""
-    index = folder.read_state("index", _build) or _Index()
-    if index.sample != _sample(folder, index.size):
-        return _Index(streams=dict.fromkeys(index.streams, RangeSet()))
+    index = folder.read_state(log.index, _build) or _Index()
+    if index.sample != _sample(folder, log, index.size):
+        return _Index(streams=index.streams.emptied())
     return index
 
 
-def month_offset(folder: Folder, month: str) -> int:
-    """From where to read the history file for all its lines of a month such as `2026-03`."""
-    index = _read(folder)
+def month_offset(folder: Folder, month: str, log: Log | None = None) -> int:
+    """From where to read a history file for all that is stamped in a month such as `2026-03`."""
+    index = _read(folder, log or folder.audit)
     return index.months.get(month, index.size)
 
 
-def history_holdings(folder: Folder) -> Holdings:
+def history_holdings(folder: Folder, log: Log | None = None) -> Listing:
     """Call with the history lock held."""
-    index, size = _read(folder), folder.disk.size(folder.history) or 0
-    if index.sample and index.size == size:
+    log = log or folder.audit
+    index, size = _read(folder, log), folder.disk.size(log.history) or 0
+    if index.size == size and (index.sample or not index.streams):
         return index.streams
-    months = dict(index.months)
+    months, texts = dict(index.months), folder.lines(log.history, index.size)
 
-    def added() -> Iterator[Line]:
-        for line in well_formed(folder.lines(folder.history, index.size)):
+    def added() -> Iterator[LineOrRecord]:
+        for line in lines_and_records(texts):
             months.setdefault(line.text.split("|", 5)[4][:7], index.size)
             yield line
 
-    streams = merged(index.streams, holdings_of(added()))
-    fields = {"size": size, "sample": _sample(folder, size), "streams": dump_holdings(streams)}
-    folder.write_state("index", {**fields, "months": months})
+    streams = index.streams.plus(holdings_of(added()))
+    fields = {"size": size, "sample": _sample(folder, log, size), "months": months}
+    folder.write_state(log.index, fields | streams.dump())
     return streams

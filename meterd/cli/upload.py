@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from meterd.auditlog.pending import Pending
 from meterd.base.atomic_io import storage_errors
 from meterd.base.text import counted, printable
 from meterd.cli.context import open_site
@@ -22,15 +23,17 @@ log = logging.getLogger("meterd.upload")
 @click.command()
 @conf_option
 @click.option(
-    "--dry-run", is_flag=True, help="Print the lines that would be sent, and send nothing."
+    "--dry-run",
+    is_flag=True,
+    help="Print the lines and coverage records that would be sent, and send nothing.",
 )
 def upload(conf: Path, dry_run: bool) -> None:
-    """Upload the pending lines now.
+    """Upload the pending lines and their coverage records now.
 
     It is safe to run this command while the daemon is running.
     """
     if dry_run:
-        _show_pending(Site.load(conf))
+        _show_pending(Site.load(conf, need_secrets=False))
         return
     with open_site(conf) as (site, trail):
         asyncio.run(_upload(site, site.uploader(trail)))
@@ -52,21 +55,24 @@ async def _upload(site: Site, uploader: Uploader) -> None:
     except MeterdError as error:
         log.warning("sync failed: %s", error)
     else:
-        if result.sent or result.fetched:
+        if result.did_something:
             click.echo(result)
     if failure:
         raise failure
 
 
 def _show_pending(site: Site) -> None:
-    count = 0
+    count, records = 0, Pending(site.folder).records()
+    for text in records:
+        click.echo(printable(text, len(text)))
     with storage_errors(f"read {site.folder.pending}"):
         for text in site.folder.lines(site.folder.pending):
             click.echo(printable(text, len(text)))
             count += 1
     url = None if site.is_demo else site.settings.upload.url
     outcome = f"would go to {url}" if url else "are pending, with no receiver to go to"
-    click.echo(f"{counted(count, 'line')} {outcome}. Nothing was sent.", err=True)
+    also = f" and {counted(len(records), 'coverage record')}" if records else ""
+    click.echo(f"{counted(count, 'line')}{also} {outcome}. Nothing was sent.", err=True)
 
 
 @click.command()
@@ -75,7 +81,8 @@ def sync(conf: Path) -> None:
     """Exchange missing lines with the receiver.
 
     The site sends the lines of its history that the receiver lacks, and fetches those that it lacks
-    itself. The exit code is 1 if the exchange failed, or if a line was rejected.
+    itself. It does the same with coverage records, and fetches any new statements. The exit code is
+    1 if the exchange failed, or if a line was rejected.
     """
     with open_site(conf) as (site, trail):
         result = asyncio.run(site.uploader(trail).sync())
@@ -90,8 +97,8 @@ def sync(conf: Path) -> None:
 def export(conf: Path, out: Path) -> None:
     """Write the audit log to a zip file, for a manual upload.
 
-    The zip holds the history and the pending lines. Deliver it on the vendor's loader page. The
-    command moves no line to the history.
+    The zip holds the history and the pending lines, with their coverage records. Deliver it on the
+    vendor's loader page. The command moves no line to the history.
     """
     with (
         open_site(conf) as (site, trail),

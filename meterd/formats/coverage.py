@@ -3,8 +3,11 @@
     contract|MAC|C|instance|start|{JSON}|counter|signature
 
 It has the fields of an audit line, with JSON in the place of the average. The type `C` makes an
-instance's records a stream of their own, with counters from 1. So whatever moves lines by stream
-and counter moves records too, and whatever reads only audit lines cannot mistake one for a line.
+instance's records a stream of their own. So whatever moves lines by stream and counter moves
+records too, and whatever reads only audit lines cannot mistake one for a line.
+
+The counters rise, but with gaps. Two records of one instance may cover the same lines, and then
+they agree: a backup can hold an earlier, shorter version of a record.
 
 In the JSON, times are milliseconds after the record's start. In `Coverage` they are absolute.
 """

@@ -7,16 +7,22 @@ tells the meter about sessions older than its first start, and why no second can
 
 The clock may be wrong. Time that it jumped over is not billed. If it goes back a little, the meter
 waits for it. If it goes back further, the meter follows it, but remembers which slots are closed
-and does not bill them again.
+and does not bill them again. A step of any size takes the same time and memory.
+
+A slot that a restart splits gets two lines. The second is rounded so that both add up to what one
+line would have said.
 
 Times are whole milliseconds inside, so that sums are exact.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from decimal import ROUND_HALF_UP, Decimal
 
-from meterd.metering.events import Blind, Event, Seeing
+from meterd.metering.causes import Cause
+from meterd.metering.events import Blind, Event, Fingerprint, Seeing
+from meterd.metering.observation import Notes, Observation, Stretch
+from meterd.metering.observation import Slot as Slot
 from meterd.metering.sessions import Sessions
 
 # A clock that went back by less than this is waited for. One that went further was simply wrong
@@ -24,20 +30,16 @@ from meterd.metering.sessions import Sessions
 _MAX_CLOCK_WAIT_MS = 3_600_000
 # Nothing at all for this long is more likely a wrong clock than a quiet broker.
 _MAX_SILENCE_MS = 92 * 86_400_000
+_MAX_SILENT_SLOTS = 20_000
+# A blind time that began longer ago than this was a wrong clock too, such as one that began at
+# 1970.
+_MAX_BLIND_MS = 366 * 86_400_000
 # Past this, the two nearest spans are joined, so that the state stays small.
 _MAX_CLOSED_SPANS = 64
 
 _NOT_SEEN_YET = "the source has not seen the broker yet"
 _CLOCK_WENT_FORWARD = "the clock jumped forward, or the machine was suspended"
 _CLOCK_WENT_BACK = "the clock went back into time that is already billed"
-
-
-@dataclass(frozen=True)
-class Slot:
-    """A slot's result. `average` is over the whole slot, however little of it was seen."""
-
-    start: int
-    average: Decimal
 
 
 @dataclass(frozen=True)
@@ -63,26 +65,34 @@ class MeterState:
     active: list[str]
     prestarted: list[str]
     unnamed: int
+    blind_cause: Cause = Cause.OTHER
+    flushed_time: int = 0
+    stretches: list[Stretch] = field(default_factory=list)
+    fingerprints: list[tuple[int, str]] = field(default_factory=list)
 
 
 class Meter:
     """The state machine that turns events into slots. A new meter is blind.
 
-    Give it events with `apply`, and collect the results from `take_slots` and
-    `take_blind_intervals`.
+    Give it events with `apply`, and collect the results from `take_observations` and
+    `take_blind_intervals`. While the count is approximate, set `approximate` to the cause.
     """
 
     def __init__(self, *, slot_seconds: int, start: float) -> None:
         self.sessions = Sessions()
+        self.approximate: Cause | None = None
         self._length = slot_seconds * 1000
         self._position = round(start * 1000)
         self._session_time = 0
+        self._flushed_time = 0
         self._seen = False
+        self._notes = Notes()
+        self._blind_cause = Cause.METER_STARTING
         self._blind: tuple[int, str] | None = (self._position, _NOT_SEEN_YET)
         self._jump: tuple[int, int] | None = None
         self._reported_until: int | None = None
         self._closed: list[tuple[int, int]] = []
-        self._slots: list[Slot] = []
+        self._observations: list[Observation] = []
         self._intervals: list[BlindInterval] = []
 
     @classmethod
@@ -94,12 +104,17 @@ class Meter:
         meter._position = state.position
         meter._session_time = state.session_time
         meter._seen = state.seen
-        meter._blind = state.blind
+        meter._flushed_time = state.flushed_time
+        meter._notes = Notes(state.stretches, state.fingerprints)
+        if state.seen and not state.stretches:  # Version 0.1 took no notes.
+            start = state.position - state.position % state.slot_length
+            meter._notes.add_stretch(start, state.position, True, None)
+        meter._blind, meter._blind_cause = state.blind, state.blind_cause
         meter._jump = state.jump
         meter._closed = list(state.closed)
         if state.slot_length != slot_seconds * 1000:
             meter.flush()
-            meter._length = slot_seconds * 1000
+            meter._length, meter._flushed_time = slot_seconds * 1000, 0
         return meter
 
     def state(self) -> MeterState:
@@ -114,6 +129,10 @@ class Meter:
             active=self.sessions.names(active=True),
             prestarted=self.sessions.names(active=False),
             unnamed=self.sessions.unnamed,
+            blind_cause=self._blind_cause,
+            flushed_time=self._flushed_time,
+            stretches=list(self._notes.stretches),
+            fingerprints=list(self._notes.fingerprints),
         )
 
     @property
@@ -137,8 +156,12 @@ class Meter:
                 self._advance(round(min(last, now) * 1000))
             if type(event) is Blind:
                 self._set_blind(event.reason)
+                self._blind_cause = event.cause
             elif type(event) is Seeing:
                 self._set_blind(None)
+            elif type(event) is Fingerprint:
+                at = min(round(event.at * 1000), self._position)
+                self._notes.add_fingerprint(at, event.value, self._length)
             else:
                 self.sessions.apply(event)
 
@@ -151,9 +174,13 @@ class Meter:
         """Emits the part of the open slot that was seen so far, as at shutdown."""
         self._emit(self._position - self._position % self._length)
 
+    def take_observations(self) -> list[Observation]:
+        observations, self._observations = self._observations, []
+        return observations
+
     def take_slots(self) -> list[Slot]:
-        slots, self._slots = self._slots, []
-        return slots
+        """Takes the observations, and returns only their slots."""
+        return [observation.slot for observation in self.take_observations() if observation.slot]
 
     def take_blind_intervals(self) -> list[BlindInterval]:
         intervals, self._intervals = self._intervals, []
@@ -171,10 +198,13 @@ class Meter:
             self._intervals.append(BlindInterval(start / 1000, end / 1000, reason))
 
     def _follow_clock_back(self, now: int) -> None:
+        if self._jump and now < self._jump[1] - 1000:
+            # It came back before the meter had passed the jump.
+            self._jump = (self._jump[0], now) if now > self._jump[0] else None
         behind = self._position - now
         if behind > _MAX_CLOCK_WAIT_MS:
             self._close_slot()
-            self._position, self._jump = now, None
+            self._position, self._jump, self._notes = now, None, Notes()
             self._blind = self._blind and (now, self._blind[1])
         elif behind > 1000 and self._reported_until != self._position:
             self._note_blind(now, self._position, _CLOCK_WENT_BACK)
@@ -184,53 +214,86 @@ class Meter:
         if self._jump and to > self._jump[0]:
             start, end = self._jump
             self._bill_until(start)
-            self._skip_until(min(to, end), _CLOCK_WENT_FORWARD)
+            self._skip_jump(min(to, end))
             self._jump = None if to >= end else self._jump
-        if to - self._position > _MAX_SILENCE_MS and not self._blind:
-            self._skip_until(to, _CLOCK_WENT_FORWARD)
         self._bill_until(to)
 
     def _bill_until(self, to: int) -> None:
         """Bills the time up to `to`, except for what is blind or was billed before."""
         if self._blind:
-            self._skip_until(to, None)
+            self._skip_until(to, self._blind_cause)
+        elif to - self._position > min(_MAX_SILENCE_MS, _MAX_SILENT_SLOTS * self._length):
+            self._skip_jump(to)
         while self._position < to:
             if billed := self._closed_until(self._position):
                 if billed != self._reported_until:
                     self._note_blind(self._position, billed, _CLOCK_WENT_BACK)
                     self._reported_until = billed
-                self._skip_until(min(to, billed), None)
+                self._skip_until(min(to, billed), Cause.CLOCK_JUMPED)
                 continue
             boundary = self._position - self._position % self._length + self._length
             end = min(to, boundary)
             self._session_time += self.sessions.active * (end - self._position)
             self._seen = True
+            self._notes.add_stretch(self._position, end, True, self.approximate)
             if end == boundary:
                 self._close_slot()
             self._position = end
 
-    def _skip_until(self, to: int, reason: str | None) -> None:
+    def _skip_jump(self, to: int) -> None:
+        self._note_blind(self._position, to, _CLOCK_WENT_FORWARD)
+        self._skip_until(to, Cause.CLOCK_JUMPED)
+
+    def _skip_until(self, to: int, cause: Cause) -> None:
         """Moves on to `to` without billing."""
         if to <= self._position:
             return
-        if reason:
-            self._note_blind(self._position, to, reason)
-        if to // self._length != self._position // self._length:
+        length, start = self._length, self._position
+        boundary, last_boundary = start - start % length + length, to - to % length
+        if to < boundary:
+            self._note_unseen(start, to, cause)
+        else:
+            self._note_unseen(start, boundary, cause)
             self._close_slot()
+            start = self._credible_start(boundary, last_boundary, cause)
+            for low, high in self._not_closed(start, last_boundary):
+                stretch = Stretch(low, high, False, cause)
+                self._observations.append(Observation(length, (stretch,)))
+            self._note_unseen(last_boundary, to, cause)
         self._position = to
 
+    def _note_unseen(self, start: int, end: int, cause: Cause) -> None:
+        for low, high in self._not_closed(start, end):
+            self._notes.add_stretch(low, high, False, cause)
+
+    def _credible_start(self, start: int, end: int, cause: Cause) -> int:
+        """After a clock that was far behind, the blind time began where metering had really got."""
+        horizon = end - (_MAX_SILENCE_MS if cause is Cause.CLOCK_JUMPED else _MAX_BLIND_MS)
+        if start >= horizon:
+            return start
+        return max((high for _, high in self._closed if horizon <= high <= end), default=end)
+
     def _emit(self, start: int) -> None:
+        slot, remainder, fingerprints = None, 0, {}
         if self._seen:
-            average = Decimal(self._session_time) / self._length
-            self._slots.append(
-                Slot(start // 1000, average.quantize(Decimal("0.01"), ROUND_HALF_UP))
-            )
+            before, self._flushed_time = self._flushed_time, self._flushed_time + self._session_time
+            average = self._rounded(self._flushed_time) - self._rounded(before)
+            slot = Slot(start // 1000, average)
+            remainder = self._session_time - int(average * self._length)
+            fingerprints = self._notes.fingerprints_for(start, self._length)
+        if stretches := self._notes.take_stretches():
+            observation = Observation(self._length, stretches, slot, remainder, fingerprints)
+            self._observations.append(observation)
         self._session_time, self._seen = 0, False
+
+    def _rounded(self, session_time: int) -> Decimal:
+        return (Decimal(session_time) / self._length).quantize(Decimal("0.01"), ROUND_HALF_UP)
 
     def _close_slot(self) -> None:
         """Closes the open slot for good: a clock that comes back to it bills nothing more."""
         start = self._position - self._position % self._length
         self._emit(start)
+        self._flushed_time = 0
         spans: list[tuple[int, int]] = []
         for low, high in sorted([*self._closed, (start, start + self._length)]):
             if spans and low <= spans[-1][1]:
@@ -248,3 +311,12 @@ class Meter:
                 if low <= moment < high:
                     return high
         return None
+
+    def _not_closed(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        if self._closed and start < self._closed[-1][1]:
+            for low, high in self._closed:
+                if start < min(low, end):
+                    yield start, min(low, end)
+                start = max(start, high)
+        if start < end:
+            yield start, end

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from meterd.metering.causes import Cause
 from meterd.metering.meter import BlindInterval, MeterState
+from meterd.metering.observation import Stretch
 from meterd.sources.base import Position
 
 
@@ -47,6 +49,16 @@ class Checkpoint:
                 active=list(meter["active"]),
                 prestarted=list(meter["prestarted"]),
                 unnamed=int(meter["unnamed"]),
+                blind_cause=Cause(meter.get("blind_cause", Cause.OTHER)),
+                flushed_time=int(meter.get("flushed_time", 0)),
+                stretches=[
+                    Stretch(int(start), int(end), bool(seen), cause and Cause(cause))
+                    for start, end, seen, cause in meter.get("stretches", ())
+                ],
+                fingerprints=[
+                    (int(at), bytes.fromhex(value).hex())
+                    for at, value in meter.get("fingerprints", ())
+                ],
             ),
             source_type=str(fields["source_type"]),
             position=fields["position"],

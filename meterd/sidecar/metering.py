@@ -1,8 +1,9 @@
 """The metering loop: source -> meter -> signed lines -> pending file.
 
 Each batch of events goes to the meter, and each slot that the meter closes is signed. New lines are
-committed together with a checkpoint, so that after a crash no line is lost and no second is billed
-twice. If the disk refuses the write, the lines are held in memory and metering goes on.
+committed together with their coverage record and a checkpoint, so that after a crash no line is
+lost and no second is billed twice. If the disk refuses the write, the lines are held in memory and
+metering goes on.
 
 At the start, a source that can replay its events continues from the position in the checkpoint.
 With any other source, the time for which meterd was not running is blind, and is not billed. Time
@@ -16,11 +17,15 @@ import secrets
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from meterd.auditlog.pending import Pending
+from meterd.auditlog.recorder import Author, Recorder
+from meterd.auditlog.site_name import keep_site_name
 from meterd.base.clock import format_duration, iso
 from meterd.errors import StorageError
 from meterd.formats.line import sign_line
+from meterd.metering.causes import Cause
 from meterd.metering.events import Blind, Cleared, Tick
 from meterd.metering.meter import BlindInterval, Meter, Slot
 from meterd.sidecar.checkpoint import Checkpoint, boot_id
@@ -56,6 +61,8 @@ class Metering:
         self._on_clock_step = on_clock_step
         self._clock = clock = site.clock
         self._pending = Pending(site.folder)
+        self._recorder = Recorder(self.instance)
+        self._stored_name: str | None = None
         self._boot = boot_id()
         self._last_now = clock.now()
         self._offset = self._last_now - clock.monotonic()
@@ -76,6 +83,8 @@ class Metering:
     async def run(self) -> None:
         """Until the source is stopped. Raises StorageError if the last lines can't be written."""
         async for batch in self.source.batches():
+            accuracy = self.source.accuracy
+            self.meter.approximate = None if accuracy.exact else accuracy.cause
             self.meter.apply(batch, now=self._read_clock())
             self._log_changes()
             signed = self._sign_slots()
@@ -86,7 +95,7 @@ class Metering:
                 await self._save()
         self.meter.flush()
         self._sign_slots()
-        await self._save()
+        await self._save(final=True)
         if self.storage_error:
             self._raise_for_unwritten_lines()
         # Once more, without the lines, so that the next start has nothing to recover.
@@ -100,9 +109,8 @@ class Metering:
         self.blind_intervals.extend(checkpoint.blind_intervals)
         if checkpoint.position is None or checkpoint.source_type != settings.source_type:
             stopped = meter.position
-            meter.apply(
-                [Blind(stopped, "meterd was not running"), Cleared(stopped), Tick(now)], now=now
-            )
+            blind = Blind(stopped, "meterd was not running", Cause.METER_STOPPED)
+            meter.apply([blind, Cleared(stopped), Tick(now)], now=now)
             return meter, None
         step = self._offset - checkpoint.clock_offset
         if self._boot and checkpoint.boot == self._boot and step > _MIN_CLOCK_STEP_SECONDS:
@@ -145,9 +153,17 @@ class Metering:
             log.warning("blind since %s: %s", iso(blind.start), blind.reason)
 
     def _sign_slots(self) -> bool:
-        lines = [self._sign(slot) for slot in self.meter.take_slots()]
-        self.unwritten += lines
-        return bool(lines)
+        """Returns whether a slot has ended, be it blind or seen."""
+        site, observations = self.site, self.meter.take_observations()
+        settings = site.settings
+        for observation in observations:
+            if observation.slot:
+                self.unwritten.append(self._sign(observation.slot))
+            author = Author(
+                site.keys.signing, site.contract, site.mac, settings.source_type, settings.site_name
+            )
+            self._recorder.add(observation, self.counter if observation.slot else None, author)
+        return bool(observations)
 
     def _sign(self, slot: Slot) -> str:
         site = self.site
@@ -172,7 +188,7 @@ class Metering:
         log.debug("slot %s: %s sessions", iso(slot.start), slot.average)
         return text
 
-    async def _save(self) -> None:
+    async def _save(self, *, final: bool = False) -> None:
         position, state = self.source.position(), self.meter.state()
         self._replayable = position is not None
         checkpoint = Checkpoint(
@@ -186,7 +202,7 @@ class Metering:
         )
         self._last_save = self._clock.monotonic()
         try:
-            await asyncio.to_thread(self._pending.commit, checkpoint.dump(), self.unwritten)
+            await asyncio.to_thread(self._commit, checkpoint, final)
         except StorageError as error:
             if str(error) != self.storage_error:
                 log.error(
@@ -198,6 +214,12 @@ class Metering:
             if self.storage_error:
                 log.warning("writing works again; caught up on %d lines", len(self.unwritten))
             self.storage_error, self.unwritten = None, []
+
+    def _commit(self, checkpoint: Checkpoint, final: bool) -> None:
+        self._stored_name = self._stored_name or keep_site_name(self.site.folder)
+        plan = partial(self._recorder.plan, site=self._stored_name, final=final)
+        self._pending.commit(checkpoint.dump(), self.unwritten, plan)
+        self._recorder.written()
 
     def _raise_for_unwritten_lines(self) -> None:
         if self._replayable:

@@ -69,7 +69,7 @@ class Client:
     ) -> None:
         self._destination = destination
         self.contract = contract
-        self._key = key
+        self.key = key
         self._crypto = crypto
         self._transport = transport
         self._clock = clock
@@ -113,14 +113,14 @@ class Client:
     async def validate(self, password: Secret) -> tuple[Licence, str]:
         """The licence, and its signed text."""
         keys = self._destination.keys
-        request = Validation.prove(self.contract, password.value, self._key.public, keys.wrapping)
+        request = Validation.prove(self.contract, password.value, self.key.public, keys.wrapping)
         signed = (await self._query(Call.VALIDATE, request.encode())).decode("latin-1")
         with self._reading_reply():
             return Licence.read(signed, keys.signing), signed
 
     async def join(self, invitation: Invitation, site: str) -> tuple[Confirmation, str]:
         """Enrols our key. Returns the receiver's confirmation, and its signed text."""
-        keys, own = self._destination.keys, self._key.public
+        keys, own = self._destination.keys, self.key.public
         request = invitation.request(own, keys, site)
         signed = (await self._query(Call.JOIN, request.encode())).decode("latin-1")
         with self._reading_reply():
@@ -155,7 +155,7 @@ class Client:
             plaintext,
             contract=self.contract,
             crypto=self._crypto,
-            sender=self._key,
+            sender=self.key,
             receiver=self._destination.keys.wrapping,
             now=self._clock.now(),
             trail=self._anchor(),

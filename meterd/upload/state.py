@@ -13,6 +13,9 @@ from meterd.auditlog.folder import Folder
 from meterd.base.atomic_io import storage_errors
 from meterd.base.clock import Clock
 
+UNKNOWN_KEY = "signed by a key that the receiver does not know"
+"""How `last_rejection` begins if the line itself is sound."""
+
 _MAX_BACKOFF_SECONDS = 3600
 
 

@@ -4,10 +4,13 @@
     "Here are 7-8."                     a receipt
     "Send me 1-3."                      the lines
 
-The caller is a site or a relay, and the other side never starts an exchange.
+The caller is a site or a relay, and the other side never starts an exchange. Coverage records are
+streams like any other, but are offered only to a receiver that says that it takes them. A caller
+may first send a digest of its holdings. If the receiver's is the same, nothing has to be listed.
 """
 
 import asyncio
+from collections import Counter
 from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -15,16 +18,19 @@ from typing import Protocol
 
 from meterd.base.text import counted
 from meterd.errors import UploadError
-from meterd.formats.line import Line, LineError, parse_line
+from meterd.formats.coverage import LineOrRecord, looks_like_record, parse_line_or_record
+from meterd.formats.line import LineError
 from meterd.formats.messages import (
     MAX_FETCH_LINES,
     Holdings,
+    HoldingsAnswer,
     HoldingsQuery,
     Origin,
     holds,
     merged,
     statement_id,
     without,
+    without_records,
 )
 from meterd.upload.client import Client, Delivery
 
@@ -42,75 +48,99 @@ class Holder(Protocol):
 
     def lines(self, wanted: Holdings) -> Iterator[str]: ...
 
-    def is_genuine(self, line: Line) -> bool: ...
+    def is_genuine(self, line: LineOrRecord) -> bool: ...
 
-    def add(self, lines: Sequence[Line], /) -> None: ...
+    def add(self, lines: Sequence[LineOrRecord], /) -> None: ...
 
     def delivered(self, delivery: Delivery) -> None: ...
 
 
 @dataclass(frozen=True)
 class SyncResult:
-    """What one sync did. `confirmed` is what the receiver held before any lines were sent."""
+    """What one sync did. `confirmed` is what the receiver held before any lines were sent.
+
+    `sent` and `fetched` count lines, and `rejected` counts records too.
+    """
 
     sent: int
     rejected: int
     fetched: int
     confirmed: Holdings
+    records_sent: int = 0
+    records_fetched: int = 0
+    statements: int = 0
+
+    @property
+    def did_something(self) -> bool:
+        lines = self.sent or self.rejected or self.fetched
+        return bool(lines or self.records_sent or self.records_fetched or self.statements)
 
     def __str__(self) -> str:
-        rejected = f"; the receiver rejected {self.rejected}" if self.rejected else ""
-        sent = counted(self.sent, "line")
-        return f"sent {sent} that the receiver lacked, fetched {self.fetched}{rejected}"
+        parts = [
+            f"sent {counted(self.sent, 'line')} that the receiver lacked, fetched {self.fetched}"
+        ]
+        if self.records_sent or self.records_fetched:
+            records = counted(self.records_sent, "coverage record")
+            parts.append(f"sent {records}, fetched {self.records_fetched}")
+        if self.statements:
+            parts.append(f"received {counted(self.statements, 'statement')}")
+        if self.rejected:
+            parts.append(f"the receiver rejected {self.rejected}")
+        return "; ".join(parts)
 
 
 async def reconcile(client: Client, holder: Holder, origin: Origin) -> SyncResult:
     ours = await asyncio.to_thread(holder.holdings)
     theirs, offered = await _ask_holdings(client, ours, origin)
 
-    sent = rejected = 0
+    sent, fetched, rejected = Counter[bool](), Counter[bool](), 0  # By whether they are records.
     if lacking := without(offered, theirs):
         lines, batch = holder.lines(lacking), list[str]()
         while batch := batch or await asyncio.to_thread(_next_batch, lines):
             delivery = await client.upload_some(batch)
             await asyncio.to_thread(holder.delivered, delivery)
-            rejected += len(delivery.receipt.rejected)
-            sent += len(delivery.lines) - len(delivery.receipt.rejected)
+            refused = {rejection.line for rejection in delivery.receipt.rejected}
+            rejected += len(refused)
+            numbered = enumerate(delivery.lines, 1)
+            sent.update(looks_like_record(text) for at, text in numbered if at not in refused)
             batch = batch[len(delivery.lines) :]
 
-    fetched = 0
-    wanted = without(theirs, merged(ours, await asyncio.to_thread(holder.unwanted)))
-    for portion in portions(wanted):
-        texts = await client.fetch(portion)
-        await asyncio.to_thread(_check_and_add, holder, texts, portion)
-        fetched += len(texts)
-    return SyncResult(sent, rejected, fetched, theirs)
+    if wanted := without(theirs, ours):
+        for portion in portions(without(wanted, await asyncio.to_thread(holder.unwanted))):
+            texts = await client.fetch(portion)
+            await asyncio.to_thread(_check_and_add, holder, texts, portion)
+            fetched.update(map(looks_like_record, texts))
+    return SyncResult(sent[False], rejected, fetched[False], theirs, sent[True], fetched[True])
 
 
-async def new_statements(client: Client, held: Iterable[str]) -> AsyncIterator[str]:
-    """The signed statements that the receiver has for us, other than the texts in `held`."""
+async def new_statements(
+    client: Client, held: Iterable[str], answer: HoldingsAnswer | None = None
+) -> AsyncIterator[str]:
+    """The signed statements that the receiver has for us, other than the texts in `held`.
+
+    Give the `answer` if the first question was asked already.
+    """
     ids = set(map(statement_id, held))
     while True:
-        answer = await client.ask(HoldingsQuery({}, statements=tuple(sorted(ids))))
-        new = {statement_id(text): text for text in answer.statements}
-        if new.keys() <= ids:
+        answer = answer or await client.ask(HoldingsQuery({}, statements=tuple(sorted(ids))))
+        new = {name: text for text in answer.statements if (name := statement_id(text)) not in ids}
+        if not new:
             return
-        for name, text in new.items():
-            if name not in ids:
-                ids.add(name)
-                yield text
+        ids, answer = ids | new.keys(), None
+        for text in new.values():
+            yield text
 
 
 async def _ask_holdings(
     client: Client, ours: Holdings, origin: Origin
 ) -> tuple[Holdings, Holdings]:
-    """Their holdings, and ours less the streams of contracts that they won't discuss with us."""
-    streams = list(ours.items())
-    theirs: Holdings = {}
+    """Their holdings, and ours less the contracts and records that they won't discuss with us."""
+    streams, answers = list(ours.items()), []
     for start in range(0, len(streams) or 1, _STREAMS_PER_QUERY):
         page = dict(streams[start : start + _STREAMS_PER_QUERY])
-        answer = await client.holdings(HoldingsQuery(page, origin if start == 0 else None))
-        theirs = merged(theirs, answer)
+        answer = await client.ask(HoldingsQuery(page, None if start else origin, coverage=True))
+        answers.append(answer.streams if answer.coverage else without_records(answer.streams))
+    theirs = merged(*answers)
     return theirs, {stream: counters for stream, counters in streams if stream in theirs}
 
 
@@ -135,7 +165,7 @@ def portions(wanted: Holdings) -> Iterator[Holdings]:
 
 def _check_and_add(holder: Holder, texts: list[str], asked: Holdings) -> None:
     try:
-        lines = [parse_line(text) for text in texts]
+        lines = [parse_line_or_record(text) for text in texts]
     except LineError as error:
         raise UploadError(f"the receiver sent back a line that is {error}") from None
     for line in lines:

@@ -29,3 +29,21 @@ class FakeClock(Clock):
     async def sleep(self, seconds):
         self.advance(seconds)
         await asyncio.sleep(0)
+
+
+class OtherClock(Clock):
+    """Another machine's clock: it runs with `clock`, but does not follow its steps."""
+
+    def __init__(self, clock):
+        self._clock, self._offset = clock, clock.now() - clock.monotonic()
+
+    def now(self):
+        return self._clock.monotonic() + self._offset
+
+    def monotonic(self):
+        return self._clock.monotonic()
+
+    def advance(self, seconds):
+        self._offset += seconds
+
+    step = advance

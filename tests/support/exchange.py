@@ -5,7 +5,7 @@ import contextlib
 import pytest
 
 from meterd.trail.api import Trail
-from tests.support.clock import FakeClock
+from tests.support.clock import OtherClock
 from tests.support.lines import key
 from tests.support.parties import Licensee
 from tests.support.scripted import scripted_site
@@ -35,8 +35,8 @@ class WiredLicensee(Licensee):
 
 
 @pytest.fixture(name="receiver")
-def receiver_fixture(tmp_path):
-    receiver = Receiver(tmp_path / "receiver.db", FakeClock())
+def receiver_fixture(tmp_path, clock):
+    receiver = Receiver(tmp_path / "receiver.db", OtherClock(clock))
     receiver.add_contract(key().public)
     with contextlib.closing(receiver.service):
         yield receiver

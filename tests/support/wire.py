@@ -16,7 +16,7 @@ from meterd.formats.receipt import Receipt, batch_digest
 from meterd.receiver import handlers
 from meterd.receiver.context import Identity, Service
 from meterd.receiver.errors import RequestError
-from meterd.receiver.store import contracts, lines, uploads
+from meterd.receiver.store import contracts, delivery, lines, uploads
 from meterd.trail.events import Context
 from meterd.upload.transport import Reply
 from tests.support.lines import CONTRACT, key
@@ -67,6 +67,15 @@ class Receiver:
         with self.service.database.reading() as connection:
             return list(lines.all_lines(connection, contract))
 
+    def records(self, contract=CONTRACT):
+        with self.service.database.reading() as connection:
+            return list(lines.all_records(connection, contract))
+
+    def add_statement(self, signed, contract=CONTRACT):
+        """As a relay would hold it, so that any text will do."""
+        with self.service.database.writing() as connection:
+            delivery.add_relayed_statement(connection, contract, signed)
+
     def backup(self):
         copy = sqlite3.connect(":memory:")
         with contextlib.closing(sqlite3.connect(self._location)) as live:
@@ -78,7 +87,10 @@ class Receiver:
             live.execute("PRAGMA synchronous=OFF")
             backup.backup(live)
 
-    def answer(self, call, headers, body, address="192.0.2.1"):
+    def answer(self, call, headers, body, address="192.0.2.1", *, failing=False):
+        if failing:
+            with mock.patch.object(uploads, "add_upload", side_effect=StorageError("disk full")):
+                return self.answer(call, headers, body, address)
         ours = {"meterd-receiver": "1"}
         try:
             answer = handlers.answer(self.service, call, headers, body, Context(request_ip=address))
@@ -117,10 +129,10 @@ class Wire:
             return Reply(200, {"meterd-receiver": "1"}, self._forged(self.requests[-1]))
         if fault == "request doubled":
             self._receiver.answer(call, headers, body, self._address)
-        failing = mock.patch.object(uploads, "add_upload", side_effect=StorageError("disk full"))
-        with failing if fault == "database fails" else contextlib.nullcontext():
-            sent = _damaged(body) if fault == "request damaged" else body
-            reply = self._replies[call] = self._receiver.answer(call, headers, sent, self._address)
+        sent = _damaged(body) if fault == "request damaged" else body
+        reply = self._replies[call] = self._receiver.answer(
+            call, headers, sent, self._address, failing=fault == "database fails"
+        )
         if fault == "reply lost":
             raise UploadError("no answer came in time")
         return replace(reply, body=_damaged(reply.body)) if fault == "reply damaged" else reply

@@ -21,7 +21,7 @@ async def test_i_hold_4_to_8_here_are_7_and_8_send_me_1_to_3(licensee, receiver)
     licensee.folder.history.write_bytes(join_lines(texts(range(4, 9))))
     result = await licensee.uploader().sync()
     assert (result.sent, result.fetched) == (2, 3)
-    (_, held), (_, sent), (_, wanted) = said(licensee, receiver)
+    _, (_, held), (_, sent), (_, wanted) = said(licensee, receiver)
     stream = {"contract": CONTRACT, "instance": INSTANCE, "type": "S"}
     assert json.loads(held)["streams"] == [stream | {"counters": "4-8"}]
     assert sent == join_lines(texts([7, 8]))
@@ -42,7 +42,7 @@ async def test_in_agreement_it_is_one_small_call_that_reads_no_history(licensee,
     await licensee.uploader().sync()
     assert licensee.wire.calls == [Call.HOLDINGS]
     assert len(licensee.wire.requests[0].body) < 300
-    assert read == ["audit_log.txt"]
+    assert read == ["statements.txt"]
 
 
 async def test_a_receiver_restored_from_an_old_backup_gets_everything_again(licensee, receiver):

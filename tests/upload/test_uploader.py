@@ -151,7 +151,7 @@ async def test_every_call_is_shown_at_debug_and_only_there(licensee, receiver, c
     await licensee.send(texts([1, 2, 3], mac=licensee.site().mac))
     licensee.folder.history.unlink()
     await licensee.uploader().sync()
-    assert licensee.wire.calls == [Call.UPLOAD, Call.HOLDINGS, Call.FETCH]
+    assert licensee.wire.calls == [Call.UPLOAD, Call.HOLDINGS, Call.HOLDINGS, Call.FETCH]
     for request in licensee.wire.requests:
         plaintext, keys = request.open(receiver.service.identity.wrapping)
         key_text = f"key={keys.cipher.hex()} iv={request.headers['Meterd-IV']}"
