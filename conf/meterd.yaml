@@ -8,6 +8,7 @@
 #
 #   type: mosquitto-log           Follows Mosquitto's log file. mosquitto.conf needs
 #   path: FILE                    `log_type all`, or meterd's plugin on a busy broker.
+#   probe: 127.0.0.1:1883         Only if either is in a container: where meterd can reach it.
 #
 #   type: mqtt                    Reads JSON events that a broker's hooks publish.
 #   url: mqtt://127.0.0.1:1883    For TLS, use mqtts://. For a private authority, add ca_file.

@@ -22,10 +22,15 @@ def check(conf: Path) -> None:
     The command says how to fix each check that fails, and sends no usage. Run it as the user that
     the daemon runs as. The exit code is 1 if a check failed.
     """
+    raise SystemExit(0 if run_checks(conf) else 1)
+
+
+def run_checks(conf: Path) -> bool:
+    """Prints each result, and returns whether none failed."""
     site = Site.load(conf)
     shown = [pair for pair in site.settings.logging.levels if pair[0] == EXTERNAL]
     start_logging(LogSettings(levels=(("meterd", "ERROR"), *shown)), daemon=False)
-    raise SystemExit(1 if asyncio.run(_print_results(site)) else 0)
+    return not asyncio.run(_print_results(site))
 
 
 async def _print_results(site: Site) -> int:

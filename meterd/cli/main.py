@@ -11,6 +11,7 @@ from meterd.errors import MeterdError
 
 _COMMANDS = {
     "demo": "demo:demo",
+    "join": "join:join",
     "init": "init:init",
     "check": "check:check",
     "run": "run:run",

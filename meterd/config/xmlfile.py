@@ -35,8 +35,20 @@ class Document:
 
 
 def read_xml(path: Path) -> "Element":
+    return parse_xml(read_xml_text(path), path)
+
+
+def read_xml_text(path: Path) -> str:
+    """The file's text. Any declaration in it now says UTF-8, so that it can be saved as that."""
     data = read_small_file(path)
     text = decode(data, path, _declared_encoding(data))
+    return _DECLARATION.sub(
+        lambda found: re.sub(r"""(?i)(encoding\s*=\s*["']\s*)[\w.:-]+""", r"\1UTF-8", found[0]),
+        text,
+    )
+
+
+def parse_xml(text: str, path: Path) -> "Element":
     # The declaration has done its work. Its line breaks stay, so that the lines keep their numbers.
     text = _DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), text)
     root = _TreeBuilder(Document(path)).parse(text)

@@ -27,6 +27,8 @@ BOOLEANS = {
 }
 # A tab in the indentation stays an error, as nobody can tell how wide it was meant to be.
 _BEFORE_VALUE = re.compile(r"^[ \xa0]*+(?:-[ \t\xa0]+)?(?:[\w.-]++:[ \t\xa0]+)?")
+# Stands for a secret that could not be read. It has the form of a token, and matches none.
+_UNREAD = Secret(os.urandom(16).hex())
 
 
 def read_yaml(path: Path, unread_secrets: list[str] | None = None) -> "Section":
@@ -35,7 +37,7 @@ def read_yaml(path: Path, unread_secrets: list[str] | None = None) -> "Section":
 
 
 def parse_yaml(text: str, path: Path, unread_secrets: list[str] | None = None) -> "Section":
-    text = "\n".join(map(_with_plain_spaces, text.split("\n")))
+    text = with_plain_spaces(text)
     try:
         node = yaml.compose(text, Loader=yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
@@ -54,11 +56,11 @@ def parse_yaml(text: str, path: Path, unread_secrets: list[str] | None = None) -
     return Section(path, "", node, 1, unread_secrets)
 
 
-def _with_plain_spaces(line: str) -> str:
+def with_plain_spaces(text: str) -> str:
     """Tabs, and the no-break spaces of text pasted from a web page, look like spaces but aren't."""
-    return _BEFORE_VALUE.sub(
-        lambda found: re.sub("[\t\xa0]", " ", found[0]),
-        line.rstrip(" \t\xa0"),
+    return "\n".join(
+        _BEFORE_VALUE.sub(lambda found: re.sub("[\t\xa0]", " ", found[0]), line.rstrip(" \t\xa0"))
+        for line in text.split("\n")
     )
 
 
@@ -268,7 +270,7 @@ class Section:
             if self._unread_secrets is None:
                 raise
             self._unread_secrets.append(str(error))
-            return Secret(os.urandom(16).hex())  # It has the form of a token, and matches none.
+            return _UNREAD
 
     def _read_secret(self, key: str, place: "Section") -> Secret:
         try:

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from meterd.base.secret import Secret
 from meterd.base.text import printable
-from meterd.config.xmlfile import Element, read_xml
+from meterd.config.xmlfile import Element, parse_xml, read_xml_text
 from meterd.config.yamlfile import checked_url
 from meterd.formats.line import is_contract_id
 from meterd.upload.routes.settings import Proxy, RouteSettings
@@ -93,7 +93,11 @@ class Edition:
 
 
 def read_edition(path: Path) -> Edition:
-    root = read_xml(path)
+    return parse_edition(read_xml_text(path), path)
+
+
+def parse_edition(text: str, path: Path) -> Edition:
+    root = parse_xml(text, path)
     _check_structure(root)
     licence_type = _licence_type(root.find("license_type"))
     community = root.find("edition").choice(("COMMUNITY", "ENTERPRISE")) == "COMMUNITY"

@@ -98,8 +98,8 @@ def read_trail_settings(section: Section, *, default_file: str, default_app: str
     return TrailSettings(
         state=home / "state" / "trail.seal",
         file=None if off else section.path("file", default_file),
-        max_size=section.size("max_size", TrailSettings.max_size),
-        every=section.duration("every", TrailSettings.every),
+        max_size=section.size("max_size", TrailSettings.max_size, deletes=True),
+        every=section.duration("every", TrailSettings.every, deletes=True),
         keep=section.integer("keep", TrailSettings.keep, low=1, high=100_000),
         console=section.boolean("console", False),
         syslog=_syslog(section.section("syslog")),

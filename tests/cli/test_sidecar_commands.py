@@ -57,8 +57,9 @@ def test_init_writes_the_defaults_and_keeps_secrets_private(command, tmp_path):
 def test_init_again_overwrites_nothing(command, tmp_path):
     command("init", tmp_path, "--contract", "FIRST")
     before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
-    said = command("init", tmp_path, "--contract", "SECOND", "--crypto", "modern").err
+    said = command("init", tmp_path, "--contract", "SECOND", "--crypto", "modern", expect=1).err
     assert "Kept as it was" in said
+    assert 'did not change: the contract, which is still "FIRST"; crypto.' in said
     assert {path: path.read_bytes() for path in before} == before
 
 

@@ -1,0 +1,83 @@
+"""Reads the options of `meterd join`, which come from its command line or the environment."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import click
+
+from meterd.base.secret import Secret, read_secret_file
+from meterd.base.text import MAX_SETTINGS_BYTES, decode, read_text
+from meterd.cli.site_options import read_site_options
+from meterd.errors import ConfigError
+from meterd.formats.invitation import Invitation
+from meterd.sidecar.install import InitOptions
+from meterd.upload.routes.route import parse_proxy
+from meterd.upload.routes.settings import Proxy
+
+_SCHEMES = {name: name for name in ("http", "https", "socks4", "socks4a", "socks5")} | {
+    "socks5h": "socks5"
+}
+
+
+def read_invitation(word: str | None, file: Path | None) -> Invitation:
+    """From the word itself, a file, or standard input. A mistyped one raises FormatError."""
+    if word and word != "-":
+        return Invitation.parse(word)
+    if file and str(file) != "-":
+        return Invitation.parse(read_text(file))
+    if sys.stdin and sys.stdin.isatty():
+        return Invitation.parse(click.prompt("Invitation", hide_input=True, err=True))
+    data = sys.stdin.buffer.read(MAX_SETTINGS_BYTES) if sys.stdin else b""
+    if not data.strip():
+        raise ConfigError(
+            "no invitation was given; give it as the argument, on standard input, "
+            "with --invite-file or in $METERD_INVITE"
+        )
+    return Invitation.parse(decode(data, Path("standard input")))
+
+
+def read_join_options(
+    invitation: Invitation,
+    *,
+    proxy: str | None,
+    proxy_user: str | None,
+    proxy_password: str | None,
+    proxy_password_file: Path | None,
+    ca_file: Path | None,
+    **given: Any,
+) -> InitOptions:
+    options = replace(read_site_options(invitation.contract, **given), ca_file=ca_file)
+    if proxy_password_file:
+        proxy_password = read_secret_file(proxy_password_file).value
+    if proxy:
+        return replace(options, proxy=_proxy(proxy, proxy_user, proxy_password))
+    if proxy_user or proxy_password:
+        raise ConfigError("a proxy's user and password need --proxy, such as http://proxy:3128")
+    return options
+
+
+def _proxy(url: str, user: str | None, password: str | None) -> Proxy:
+    """No error quotes the URL, which may hold a password."""
+    try:
+        parts = urlsplit(url.strip() if "://" in url else f"http://{url.strip()}")
+        if parts.path.strip("/") or parts.query or parts.fragment:
+            raise ValueError
+        proxy = parse_proxy(_SCHEMES[parts.scheme], parts.netloc.rpartition("@")[2])
+    except (ValueError, KeyError):
+        raise ConfigError(
+            "--proxy is not a usable URL; expected http://HOST:PORT, or https, socks5, socks4a or "
+            "socks4, with any login in --proxy-user and --proxy-password-file"
+        ) from None
+    user = user or unquote(parts.username or "") or None
+    password = password or unquote(parts.password or "")
+    if password and not user:
+        raise ConfigError("a proxy's password needs --proxy-user")
+    if user and not password and sys.stdin and sys.stdin.isatty():
+        prompt = f"Password of {user} at the proxy"
+        password = click.prompt(prompt, "", hide_input=True, show_default=False, err=True)
+    if any(c < " " or "\ud800" <= c <= "\udfff" for c in f"{user}{password}"):
+        raise ConfigError("the proxy's user and password must each be one line of UTF-8 text")
+    return replace(proxy, user=user, password=Secret(password) if password else None)

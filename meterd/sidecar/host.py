@@ -1,0 +1,81 @@
+"""What `meterd join` does to a systemd host: the service's user, its folders, and restarts."""
+
+import os
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+from meterd.base.atomic_io import PUBLIC, Disk, storage_errors
+from meterd.base.text import printable
+from meterd.errors import ConfigError, MeterdError
+from meterd.sidecar.broker_setup import BrokerSetup
+
+
+@dataclass(frozen=True)
+class Host:
+    """A machine that systemd runs, whose files start at `root`."""
+
+    root: Path
+
+    def check_usable(self) -> None:
+        instead = "or give --dir DIR to set the site up in a folder of your own"
+        if not (self.root / "run/systemd/system").is_dir():
+            raise ConfigError(
+                "systemd does not run this machine, so there is no service to set up; "
+                "give --dir DIR to set the site up in a folder"
+            )
+        if os.geteuid() != self.root.stat().st_uid:
+            raise ConfigError(f"only root can set up the service; run this with sudo, {instead}")
+
+    def has_unit_file(self, name: str) -> bool:
+        folders = ("etc", "usr/lib", "lib")
+        return any((self.root / folder / "systemd/system" / name).exists() for folder in folders)
+
+    def make_user_and_folders(self) -> None:
+        """Names our own files, so that no other package's rules are applied, or can fail."""
+        option = [f"--root={self.root}"] if self.root != Path("/") else []
+        self._run("systemd-sysusers", *option, "meterd.conf")
+        self._run("systemd-tmpfiles", *option, "--create", "meterd.conf")
+
+    def open_broker_log(self) -> None:
+        """Lets the service read the log that the broker has open now."""
+        name = "meterd-mosquitto.conf"
+        if any((self.root / top / "tmpfiles.d" / name).exists() for top in ("etc", "usr/lib")):
+            option = [f"--root={self.root}"] if self.root != Path("/") else []
+            self._run("systemd-tmpfiles", *option, "--create", name)
+
+    def start_service(self) -> None:
+        """Returns when the daemon is ready. One that was running takes up the new settings."""
+        self._run("systemctl", "daemon-reload")
+        self._run("systemctl", "enable", "meterd.service")
+        self._run("systemctl", "restart", "meterd.service")
+
+    def configure_broker(self, setup: BrokerSetup) -> None:
+        """Adds the lines and restarts Mosquitto. If it does not start with them, they go again."""
+        disk, path = Disk(), setup.file
+        added = "".join(f"{line}\n" for line in ("", "# For meterd.", *setup.lines))
+        self._run("systemctl", "daemon-reload")
+        with storage_errors(f"write {path}"):
+            size = disk.size(path)
+            disk.append(path, added.encode(), PUBLIC)
+            if size is None:
+                path.chmod(PUBLIC)  # The broker reads it again as its own user, whatever our umask.
+            try:
+                self._run("systemctl", "restart", "mosquitto.service")
+            except MeterdError as error:
+                disk.remove(path) if size is None else disk.truncate(path, size)
+                # Its failed starts may have used up the number that systemd allows.
+                self._run("systemctl", "reset-failed", "mosquitto.service")
+                self._run("systemctl", "restart", "mosquitto.service")
+                raise MeterdError(
+                    f"Mosquitto did not start with the new lines, so it runs without them: {error}"
+                ) from None
+
+    def _run(self, *command: str) -> None:
+        try:
+            done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
+        except OSError as error:
+            raise MeterdError(f"cannot run {command[0]}: {error.strerror}") from None
+        if done.returncode:
+            said = " ".join(done.stderr.decode(errors="replace").split())
+            raise MeterdError(f'"{" ".join(command)}" failed: {printable(said, 500)}')
