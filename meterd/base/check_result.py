@@ -1,5 +1,6 @@
 """The result of one check, which `meterd check` prints as one line."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -19,3 +20,8 @@ class CheckResult:
     verdict: CheckStatus
     subject: str
     detail: str
+
+
+def findings(results: Iterable[CheckResult], verdict: CheckStatus) -> list[str]:
+    """The results with that verdict, each as one line."""
+    return [f"{r.subject}: {r.detail}" for r in results if r.verdict is verdict]

@@ -10,6 +10,7 @@ from meterd.cli.options import conf_option
 from meterd.config.logging import EXTERNAL, LogSettings, start_logging
 from meterd.sidecar.check import check_site
 from meterd.sidecar.site import Site
+from meterd.sidecar.status_socket import ask_daemon_to_check
 
 _COLOURS = {CheckStatus.OK: "green", CheckStatus.WARNING: "yellow", CheckStatus.FAILED: "red"}
 
@@ -30,7 +31,9 @@ def run_checks(conf: Path) -> bool:
     site = Site.load(conf)
     shown = [pair for pair in site.settings.logging.levels if pair[0] == EXTERNAL]
     start_logging(LogSettings(levels=(("meterd", "ERROR"), *shown)), daemon=False)
-    return not asyncio.run(_print_results(site))
+    failures = asyncio.run(_print_results(site))
+    ask_daemon_to_check(site.folder)  # So that its status agrees with what was just shown.
+    return not failures
 
 
 async def _print_results(site: Site) -> int:

@@ -18,7 +18,7 @@ def open_site(conf: Path) -> Iterator[tuple[Site, Trail]]:
     site = Site.load(conf, need_secrets=False)
     site.make_folders()
     start_logging(site.settings.logging, daemon=False)
-    for warning in site.settings.edition.warnings:
+    for warning in site.settings.warnings:
         log.warning("%s", warning)
     with contextlib.closing(open_trail(site.settings.trail, daemon=False)) as trail:
         yield site, trail

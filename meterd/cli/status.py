@@ -1,37 +1,54 @@
 """`meterd status`."""
 
 import json
+import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import click
 
+from meterd.auditlog.folder import Folder
 from meterd.auditlog.pending import Pending
+from meterd.auditlog.site_name import stored_site_name
 from meterd.base.clock import iso
 from meterd.base.text import counted
 from meterd.cli.options import conf_option
+from meterd.errors import MeterdError
 from meterd.metering.meter import BlindInterval
 from meterd.sidecar.checkpoint import Checkpoint
+from meterd.sidecar.edition import read_edition
 from meterd.sidecar.metering import describe_interval
 from meterd.sidecar.peak import this_month
+from meterd.sidecar.settings import EDITION_FILE
 from meterd.sidecar.site import Site
-from meterd.sidecar.status import Status, read_status
-from meterd.sidecar.status_socket import ask_daemon
+from meterd.sidecar.status import STUCK, Status, read_status
+from meterd.sidecar.status_socket import ask_daemon, ask_daemon_to_check
+from meterd.upload.uploader import MAX_SKEW
 from meterd.usage.statistics import MonthFigures
 
 _MAX_INTERVALS_SHOWN = 5
+_WAIT_FOR_RECEIVER_SECONDS = 10
 
 
 @click.command()
 @conf_option
 @click.option("--json", "as_json", is_flag=True, help="Print the status as JSON.")
-def status(conf: Path, as_json: bool) -> None:
+@click.option(
+    "--alive",
+    is_flag=True,
+    help="Test only that the daemon runs and is not stuck, for a container's health check.",
+)
+def status(conf: Path, as_json: bool, alive: bool) -> None:
     """Show what is being counted and uploaded.
 
     The exit code is 1 if something needs attention.
     """
+    if alive:
+        _require_alive(Folder(read_edition(conf / EDITION_FILE).audit_folder))
+        return
     site = Site.load(conf, need_secrets=False)
-    site_status, month = read_status(site, ask_daemon(site.folder)), this_month(site)
+    site_status, month = _fresh_status(site), this_month(site)
     problems = list(site_status.problems)
     licence = site_status.licence_status.licence
     limit = licence.limit if licence else None
@@ -47,9 +64,42 @@ def status(conf: Path, as_json: bool) -> None:
         click.echo()
         for problem in problems:
             click.secho(f"Needs attention: {problem}", fg="red")
+        for warning in site_status.warnings:
+            click.secho(f"Warning: {warning}", fg="yellow")
         if not problems:
             click.secho("All is well.", fg="green")
     raise SystemExit(1 if problems else 0)
+
+
+def _require_alive(folder: Folder) -> None:
+    daemon = ask_daemon(folder)
+    if daemon is None or daemon.is_stuck:
+        raise MeterdError(STUCK if daemon else "meterd is not running, or does not answer")
+    click.echo("alive")
+
+
+def _fresh_status(site: Site) -> Status:
+    """Trouble with the receiver may be over, so the daemon asks it again, and we wait a little."""
+    daemon = ask_daemon(site.folder)
+    found = read_status(site, daemon)
+    if daemon is None:
+        return found
+    if not daemon.is_asking_receiver:
+        if not daemon.receiver_problem and abs(found.upload.skew or 0) <= MAX_SKEW:
+            return found
+        ask_daemon_to_check(site.folder)
+    deadline = time.monotonic() + _WAIT_FOR_RECEIVER_SECONDS
+    while (daemon := ask_daemon(site.folder)) and daemon.is_asking_receiver:
+        if time.monotonic() > deadline:
+            silent = "the receiver has not answered yet, so an upload may fail; run: meterd check"
+            daemon = replace(daemon, own_warnings=[*daemon.own_warnings, silent])
+            break
+        time.sleep(0.1)
+    return read_status(site, daemon)
+
+
+def _site_name(site: Site) -> str | None:
+    return site.settings.site_name or stored_site_name(site.folder)
 
 
 def _blind_intervals(site: Site, site_status: Status) -> list[BlindInterval]:
@@ -65,7 +115,9 @@ def _fields(
     daemon, upload = site_status.daemon, site_status.upload
     licence = site_status.licence_status.licence
     return {
+        "warnings": site_status.warnings,
         "contract": site.contract,
+        "site": _site_name(site),
         "running": daemon is not None,
         "instance": daemon and daemon.instance,
         "source": site.settings.source_type,
@@ -102,6 +154,8 @@ def _rows(
     daemon, upload = site_status.daemon, site_status.upload
     licence = site_status.licence_status.licence
     yield "Contract", site.contract
+    if name := _site_name(site):
+        yield "Site", name
     yield "Licence", site_status.licence_status.summary
     if daemon:
         yield "Running", f"process {daemon.pid}, instance {daemon.instance}"

@@ -4,23 +4,19 @@ The local checks come first, and each result is yielded as soon as it is known, 
 checks can be slow. The receiver is asked only if some route reaches it.
 """
 
-import os
-import shutil
-import stat
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator
 
 from meterd.base.check_result import CheckResult, CheckStatus
 from meterd.errors import UploadError
-from meterd.sidecar.signing import KEY_FILE
+from meterd.sidecar.local_checks import check_locally
 from meterd.sidecar.site import Site
 from meterd.trail.api import Trail
+from meterd.upload.transport import Transport
 from meterd.upload.uploader import MAX_SKEW, describe_skew
-
-_MIN_FREE_BYTES = 20 << 20
 
 
 async def check_site(site: Site) -> AsyncIterator[CheckResult]:
-    for result in (*_configuration(site), _key(site), _folder(site), _licence(site)):
+    for result in (*check_locally(site), _licence(site)):
         yield result
     for result in await site.settings.source.check():
         yield result
@@ -30,52 +26,14 @@ async def check_site(site: Site) -> AsyncIterator[CheckResult]:
         for result in routes:
             yield result
         if any(result.verdict is CheckStatus.OK for result in routes):
-            for result in await _receiver(site):
-                yield result
+            result, skew = await ask_receiver(site)
+            yield result
+            if result.verdict is CheckStatus.OK:
+                yield _clock(skew)
     elif not site.should_upload:
         yield CheckResult(
             CheckStatus.OK, "receiver", "not contacted, because automatic upload is off"
         )
-
-
-def _configuration(site: Site) -> Iterator[CheckResult]:
-    results = [
-        *(
-            CheckResult(CheckStatus.WARNING, "configuration", w)
-            for w in site.settings.edition.warnings
-        ),
-        *(CheckResult(CheckStatus.FAILED, "configuration", fault) for fault in site.faults()),
-    ]
-    fine = f"{site.settings.conf}, for contract {site.contract}"
-    yield from results or [CheckResult(CheckStatus.OK, "configuration", fine)]
-
-
-def _key(site: Site) -> CheckResult:
-    path, key = site.settings.conf / KEY_FILE, site.keys.signing.public
-    if stat.S_IMODE(path.stat().st_mode) & 0o077:
-        return CheckResult(
-            CheckStatus.FAILED,
-            "signing key",
-            f"other users have access to it; run: chmod 600 {path}",
-        )
-    return CheckResult(CheckStatus.OK, "signing key", f"{key.fingerprint}, RSA-{key.bits}")
-
-
-def _folder(site: Site) -> CheckResult:
-    folder = site.folder
-    nearest = next(path for path in (folder.path, *folder.path.parents) if path.exists())
-    for path in (nearest, folder.state, folder.pending, folder.history, folder.receipts):
-        if path.exists() and not os.access(path, os.R_OK | os.W_OK):
-            fix = "give it to the user that meterd runs as, and check as that user"
-            return CheckResult(CheckStatus.FAILED, "audit folder", f"{path} is not writable; {fix}")
-    if shutil.disk_usage(nearest).free < _MIN_FREE_BYTES:
-        return CheckResult(
-            CheckStatus.WARNING, "audit folder", f"{nearest} is nearly full; free some disk space"
-        )
-    if nearest == folder.path and nearest.stat().st_mode & stat.S_IRWXO:
-        detail = f"it is open to everybody; run: chmod o= {nearest}"
-        return CheckResult(CheckStatus.WARNING, "audit folder", detail)
-    return CheckResult(CheckStatus.OK, "audit folder", f"{folder.path} is writable")
 
 
 def _licence(site: Site) -> CheckResult:
@@ -85,28 +43,28 @@ def _licence(site: Site) -> CheckResult:
     )
 
 
-async def _receiver(site: Site) -> list[CheckResult]:
+async def ask_receiver(
+    site: Site, transport: Transport | None = None
+) -> tuple[CheckResult, float | None]:
+    """Whether it would take an upload, and how far our clock is ahead of its own, if it says."""
     try:
-        skew = await site.client(Trail()).probe()
+        skew = await site.client(Trail(), transport).probe()
     except UploadError as error:
         if site.is_online and "unknown key" in str(error):
             detail = (
                 "it does not know this site's key yet; "
                 "meterd run will enrol the key, with the online password"
             )
-            return [CheckResult(CheckStatus.WARNING, "receiver", detail)]
-        return [CheckResult(CheckStatus.FAILED, "receiver", str(error))]
+            return CheckResult(CheckStatus.WARNING, "receiver", detail), None
+        return CheckResult(CheckStatus.FAILED, "receiver", str(error)), None
+    detail = "it has the expected key, and it knows this site's key"
+    return CheckResult(CheckStatus.OK, "receiver", detail), skew
+
+
+def _clock(skew: float | None) -> CheckResult:
     if skew is None:
-        clock = CheckResult(
-            CheckStatus.WARNING, "clock", "the reply had no date; the next upload will check it"
-        )
-    elif abs(skew) > MAX_SKEW:
-        clock = CheckResult(CheckStatus.FAILED, "clock", describe_skew(skew))
-    else:
-        clock = CheckResult(CheckStatus.OK, "clock", "it agrees with the receiver's")
-    return [
-        CheckResult(
-            CheckStatus.OK, "receiver", "it has the expected key, and it knows this site's key"
-        ),
-        clock,
-    ]
+        detail = "the reply had no date; the next upload will check it"
+        return CheckResult(CheckStatus.WARNING, "clock", detail)
+    if abs(skew) > MAX_SKEW:
+        return CheckResult(CheckStatus.FAILED, "clock", describe_skew(skew))
+    return CheckResult(CheckStatus.OK, "clock", "it agrees with the receiver's")

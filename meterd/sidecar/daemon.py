@@ -1,8 +1,8 @@
 """`meterd run`: starts the sidecar's parts, and answers signals and systemd.
 
 A lock in the audit folder allows only one daemon there, as two would bill the same time twice. The
-metering loop is the main task. Uploads, the status socket and the metrics run beside it, and end
-when it does.
+metering loop is the main task. Uploads, the checks, the status socket and the metrics run beside
+it, and end when it does.
 
 SIGTERM and SIGINT stop the source, which lets the loop write its last line. SIGHUP loads a new
 `Site`; if that fails, the old one stays in force, so a bad edit never stops metering. SIGUSR1
@@ -15,24 +15,30 @@ import ctypes
 import logging
 import os
 import signal
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from meterd import __version__
 from meterd.base import sdnotify
 from meterd.base.atomic_io import storage_errors
-from meterd.base.clock import format_duration
-from meterd.config.logging import start_logging
+from meterd.base.check_result import CheckResult, CheckStatus, findings
+from meterd.base.clock import format_duration, iso
+from meterd.config.logging import log_problem, start_logging
 from meterd.errors import MeterdError, StorageError
 from meterd.sidecar.changes import changed_settings
 from meterd.sidecar.jobs import Jobs
 from meterd.sidecar.metering import Metering
+from meterd.sidecar.monitoring import MetricsServer, serving_metrics
+from meterd.sidecar.self_check import SelfCheck
 from meterd.sidecar.signing import publish_keys
 from meterd.sidecar.site import Site
 from meterd.sidecar.status_socket import DaemonState, serving_daemon_state
+from meterd.sources.base import end_task
 from meterd.trail.api import Trail
 from meterd.trail.events import Kind, Point
 from meterd.trail.factory import open_trail
+from meterd.upload.uploader import MAX_SKEW
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +88,9 @@ class Daemon:
         self._site = site
         self._trail = trail
         self._jobs = Jobs(site, trail)
-        self._metering = Metering(site, trail, on_clock_step=self._jobs.reschedule)
+        self._metering = Metering(site, trail, on_clock_step=self._on_clock_step)
+        self._checks = SelfCheck(conf, site)
+        self._metrics: MetricsServer | None = None
         self._reload_error: str | None = None
 
     async def run(self) -> None:
@@ -115,11 +123,11 @@ class Daemon:
         )
         self._review_settings()
         await asyncio.to_thread(self._jobs.prepare)
-        await stack.enter_async_context(serving_daemon_state(site.folder, self._state))
+        await stack.enter_async_context(
+            serving_daemon_state(site.folder, self._state, self._checks.check_now)
+        )
         if site.settings.monitoring:
-            from meterd.sidecar.monitoring import serving_metrics
-
-            await stack.enter_async_context(
+            self._metrics = await stack.enter_async_context(
                 serving_metrics(
                     site.settings.monitoring, self._trail, lambda: (self._site, self._state())
                 )
@@ -127,6 +135,13 @@ class Daemon:
         self._jobs.start()
         stack.push_async_callback(self._jobs.stop)
         stack.callback(asyncio.create_task(self._feed_watchdog()).cancel)
+        stack.push_async_callback(
+            end_task, asyncio.create_task(self._checks.keep_asking_the_receiver())
+        )
+
+    def _on_clock_step(self) -> None:
+        self._jobs.reschedule()
+        self._checks.check_now()
 
     def _stop(self) -> None:
         sdnotify.notify("STOPPING=1")
@@ -136,9 +151,9 @@ class Daemon:
         sdnotify.notify_reloading()
         try:
             with self._trail.action(Kind.CONFIG_RELOAD) as outputs:
-                self._site = self._keep_restart_only_settings(
-                    Site.load(self._conf, self._site.clock)
-                )
+                loaded = Site.load(self._conf, self._site.clock)
+                self._site = self._keep_restart_only_settings(loaded)
+                self._checks.reconfigure(self._site, loaded)
                 start_logging(self._site.settings.logging)
                 self._metering.site = self._site
                 self._jobs.reconfigure(self._site)
@@ -171,8 +186,9 @@ class Daemon:
     def _review_settings(self) -> list[str]:
         """Logs what is wrong with the settings, and records and returns those that changed."""
         site, licence = self._site, self._site.licence_status()
-        for warning in (*site.settings.edition.warnings, *site.faults()):
-            log.warning("%s", warning)
+        for result in self._checks.local_results():
+            if result.verdict is not CheckStatus.OK:
+                log.warning("%s: %s", result.subject, result.detail)
         log.log(
             logging.INFO if licence.in_order else logging.WARNING, "licence: %s", licence.summary
         )
@@ -191,14 +207,30 @@ class Daemon:
         """Notifies systemd only while the metering loop runs, so that a stuck one is restarted."""
         clock, metering = self._site.clock, self._metering
         while interval := sdnotify.watchdog_interval():
-            if clock.monotonic() - metering.last_iteration < _MAX_STALL_SECONDS:
+            if not self._is_stuck():
                 sessions = metering.meter.sessions
                 status = f"STATUS={sessions.active} active, {sessions.prestarted} prestarted"
                 sdnotify.notify("WATCHDOG=1", status)
             await clock.sleep(interval)
 
+    def _is_stuck(self) -> bool:
+        return self._site.clock.monotonic() - self._metering.last_iteration >= _MAX_STALL_SECONDS
+
+    def _own_problems(self, results: list[CheckResult]) -> Iterator[str]:
+        yield from findings(results, CheckStatus.FAILED)
+        if (problem := log_problem()) and not any(r.subject == "log" for r in results):
+            yield problem
+        if self._metrics and self._metrics.problem:
+            yield self._metrics.problem
+        if (reached := self._metering.meter.position) > self._site.clock.now() + MAX_SKEW:
+            yield (
+                f"the clock has gone back, so nothing is metered until it reaches {iso(reached)}; "
+                "check time synchronisation"
+            )
+
     def _state(self) -> DaemonState:
         metering = self._metering
+        results, answer = self._checks.local_results(), self._checks.receiver_answer()
         return DaemonState(
             pid=os.getpid(),
             instance=metering.instance,
@@ -216,4 +248,10 @@ class Daemon:
             trail_dropped=self._trail.dropped(),
             trail_problems=self._trail.problems(),
             source_problems=list(metering.source.problems),
+            own_problems=list(self._own_problems(results)),
+            own_warnings=findings(results, CheckStatus.WARNING),
+            receiver_problem=answer.problem,
+            skew=answer.skew,
+            is_asking_receiver=self._checks.is_asking,
+            is_stuck=self._is_stuck(),
         )

@@ -28,6 +28,11 @@ from meterd.upload.uploader import Uploader
 log = logging.getLogger(__name__)
 
 _DAY = timedelta(days=1)
+_ERROR_FIELDS = {
+    "licence validation": "validation_error",
+    "upload": "upload_error",
+    "sync": "sync_error",
+}
 
 
 class _AfterEachRun(BaseTrigger):  # type: ignore[misc]
@@ -153,6 +158,11 @@ class Jobs:
                 *(name, error, format_duration(max(wait, 1))),
                 exc_info=not isinstance(error, MeterdError),
             )
+            if not isinstance(error, MeterdError):
+                # The uploader stores the others. A foreign error's text could hold a secret.
+                cause = {_ERROR_FIELDS[name]: f"{type(error).__name__}; see meterd's log"}
+                with contextlib.suppress(MeterdError):
+                    update_upload_state(self._site.folder, **cause)
         else:
             backoff.reset()
 

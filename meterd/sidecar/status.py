@@ -5,15 +5,19 @@ status`, `/metrics` and `/healthz` all start from this one list of problems.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from meterd.auditlog.pending import Pending
+from meterd.base.check_result import CheckStatus, findings
 from meterd.base.clock import iso
 from meterd.sidecar.licensing import LicenceStatus
+from meterd.sidecar.local_checks import check_locally
 from meterd.sidecar.site import Site
 from meterd.sidecar.status_socket import DaemonState
 from meterd.upload.state import UploadState, read_upload_state
 from meterd.upload.uploader import MAX_SKEW, describe_skew
+
+STUCK = "metering has made no progress for a minute; look at the disk, and restart meterd"
 
 _GRACE_SECONDS = 3600
 
@@ -28,6 +32,8 @@ class Status:
     next_upload: float | None
     licence_status: LicenceStatus
     problems: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    """They stop nothing, but are worth a look."""
 
     @property
     def last_error(self) -> str | None:
@@ -36,24 +42,48 @@ class Status:
 
 
 def read_status(site: Site, daemon: DaemonState | None) -> Status:
-    upload = read_upload_state(site.folder)
+    upload = _still_true(read_upload_state(site.folder), site, daemon)
     licence_status = site.licence_status()
     now = site.clock.now()
     due = None
     if site.uploads_by_itself and upload.period_start:
         due = upload.period_start + site.settings.upload.every.total_seconds()
-    problems = [*_daemon_problems(daemon), *site.faults(), *_upload_problems(upload, due, now)]
+    if daemon and daemon.own_problems is not None:
+        found, warnings = daemon.own_problems, daemon.own_warnings
+    else:
+        results = list(check_locally(site))
+        found, warnings = (findings(results, v) for v in (CheckStatus.FAILED, CheckStatus.WARNING))
+    problems = [*_daemon_problems(daemon), *found, *_upload_problems(upload, due, now)]
+    if daemon and daemon.receiver_problem and daemon.receiver_problem != upload.upload_error:
+        problems.append(f"an upload would fail now: {daemon.receiver_problem}")
     if licence_status.needs_attention:
         problems.append(f"licence: {licence_status.summary}")
     retry = now + daemon.retry_in if daemon and daemon.retry_in else None
     pending = Pending(site.folder).count()
-    return Status(daemon, pending, upload, retry or due, licence_status, tuple(problems))
+    return Status(
+        daemon, pending, upload, retry or due, licence_status, tuple(problems), tuple(warnings)
+    )
+
+
+def _still_true(upload: UploadState, site: Site, daemon: DaemonState | None) -> UploadState:
+    """An error is stored until its step next succeeds, even if that step is switched off."""
+    if not site.is_online:
+        upload = replace(upload, validation_error=None)
+    if site.is_demo or site.settings.upload.url is None:
+        upload = replace(
+            upload, upload_error=None, sync_error=None, rejected_last_time=0, skew=None
+        )
+    if daemon and daemon.skew is not None:
+        upload = replace(upload, skew=daemon.skew)
+    return upload
 
 
 def _daemon_problems(daemon: DaemonState | None) -> Iterator[str]:
     if daemon is None:
-        yield "meterd is not running, so sessions are not being metered; start it"
+        yield "meterd is not running, or does not answer, so nothing is being metered; start it"
         return
+    if daemon.is_stuck:
+        yield STUCK
     if daemon.blind:
         yield f"blind since {iso(daemon.blind.start)}: {daemon.blind.reason}"
     yield from daemon.source_problems

@@ -1,7 +1,8 @@
 """The Unix socket over which `meterd status` asks for what only the running daemon knows.
 
 The daemon answers each connection with one JSON object, and closes it. It is a socket rather than a
-file, because the answer matters most when the disk is full.
+file, because the answer matters most when the disk is full. A connection to a second socket
+makes the daemon repeat its checks.
 """
 
 import asyncio
@@ -17,6 +18,8 @@ from meterd.auditlog.folder import Folder
 from meterd.metering.meter import BlindInterval
 
 log = logging.getLogger("meterd.sidecar.live")
+
+_STATUS, _CHECK = "status.socket", "check.socket"
 
 
 @dataclass(frozen=True)
@@ -43,32 +46,45 @@ class DaemonState:
     trail_dropped: int
     trail_problems: list[str]
     source_problems: list[str] = field(default_factory=list)
+    own_problems: list[str] | None = None
+    """What its checks found, and its own trouble. None from a daemon that makes no checks."""
+    own_warnings: list[str] = field(default_factory=list)
+    receiver_problem: str | None = None
+    skew: float | None = None
+    """From asking the receiver, if that was later than the last upload."""
+    is_asking_receiver: bool = False
+    is_stuck: bool = False
 
 
 @contextlib.contextmanager
-def _address(folder: Folder) -> Iterator[str]:
+def _address(folder: Folder, name: str) -> Iterator[str]:
     """A socket's path may have 107 bytes at most, so the folder is named by a descriptor."""
     descriptor = os.open(folder.state, os.O_PATH)
     try:
-        yield f"/proc/self/fd/{descriptor}/status.socket"
+        yield f"/proc/self/fd/{descriptor}/{name}"
     finally:
         os.close(descriptor)
 
 
 @contextlib.asynccontextmanager
 async def serving_daemon_state(
-    folder: Folder, snapshot: Callable[[], DaemonState]
+    folder: Folder, snapshot: Callable[[], DaemonState], check: Callable[[], None] = lambda: None
 ) -> AsyncIterator[None]:
     def answer(_reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         writer.write(json.dumps(asdict(snapshot())).encode())
         writer.close()
 
+    def start_checks(_reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        check()
+        writer.close()
+
     async with contextlib.AsyncExitStack() as stack:
         try:
-            address = stack.enter_context(_address(folder))
-            server = await asyncio.start_unix_server(answer, address)
-            stack.callback(server.close)
-            (folder.state / "status.socket").chmod(0o660)
+            for name, handler in ((_CHECK, start_checks), (_STATUS, answer)):
+                address = stack.enter_context(_address(folder, name))
+                server = await asyncio.start_unix_server(handler, address)
+                stack.callback(server.close)
+                (folder.state / name).chmod(0o660)
         except OSError as error:
             log.warning("meterd status will not reach this daemon: %s: %s", folder.state, error)
         yield
@@ -77,12 +93,22 @@ async def serving_daemon_state(
 def ask_daemon(folder: Folder) -> DaemonState | None:
     """None if no daemon answers."""
     try:
-        with _address(folder) as address, socket.socket(socket.AF_UNIX) as channel:
-            channel.settimeout(10)
-            channel.connect(address)
-            answer = json.loads(b"".join(iter(lambda: channel.recv(65536), b"")))
+        answer = json.loads(_call(folder, _STATUS))
     except (FileNotFoundError, ConnectionError, TimeoutError, ValueError):
         return None
     answer["blind"] = answer["blind"] and BlindInterval(**answer["blind"])
     answer["blind_intervals"] = [BlindInterval(**item) for item in answer["blind_intervals"]]
     return DaemonState(**{f.name: answer[f.name] for f in fields(DaemonState) if f.name in answer})
+
+
+def ask_daemon_to_check(folder: Folder) -> None:
+    """Returns when the daemon has begun, or at once if there is none."""
+    with contextlib.suppress(OSError):
+        _call(folder, _CHECK)
+
+
+def _call(folder: Folder, name: str) -> bytes:
+    with _address(folder, name) as address, socket.socket(socket.AF_UNIX) as channel:
+        channel.settimeout(10)
+        channel.connect(address)
+        return b"".join(iter(lambda: channel.recv(65536), b""))
