@@ -8,7 +8,9 @@ a background task puts events into a queue as they happen, and `batches` empties
 import asyncio
 import contextlib
 import logging
+import re
 import secrets
+import string
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -29,6 +31,7 @@ log = logging.getLogger("meterd.sources.live")
 
 _TICK_SECONDS = 0.25
 _RESTART_SECONDS = 5
+_METER_ID = re.compile("meterd-m[0-9a-z]{15}")
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,15 @@ class Resume:
 
 def new_client_id() -> str:
     """For meterd's own connection. It is random, so that no client goes uncounted by taking it."""
-    return f"meterd-{secrets.token_hex(8)}"
+    # MQTT guarantees only 23 characters.
+    return "meterd-m" + "".join(
+        secrets.choice(string.digits + string.ascii_lowercase) for _ in range(15)
+    )
+
+
+def is_meter(client_id: str) -> bool:
+    """Whether it has the form of an id from `new_client_id`."""
+    return bool(_METER_ID.fullmatch(client_id))
 
 
 class Source(ABC):
@@ -128,29 +139,30 @@ class QueuedSource(Source):
         """Fills the queue until it is cancelled, however busy the consumer is."""
 
     @abstractmethod
-    def _go_blind(self, reason: str) -> None:
+    def _go_blind(self, reason: str, cause: Cause) -> None:
         """Goes blind, and forgets what can no longer be trusted."""
 
     def _settle(self) -> float:
         """Does whatever is due, and returns the time up to which everything is reported."""
-        return self._clock.now()
+        return self._queue.settle()
 
-    async def _finish(self) -> None:
-        """Adds any last events, after `_watch` has ended."""
+    async def _prove_once_more(self) -> None:
+        """Gets a last proof at a stop, so that the time up to it is billed. `_watch` still runs."""
 
     def stop(self) -> None:
         self._stopping.set()
 
     async def batches(self) -> AsyncIterator[Sequence[Event]]:
+        self._queue.slot_seconds = self.slot_seconds
         tasks = [asyncio.create_task(job) for job in (self._keep_watching(), self._keep_settling())]
         try:
             while not self._stopping.is_set():
                 yield self._next_batch()
                 await self._pause(0 if self._queue else _TICK_SECONDS)
+            await self._prove_once_more()
         finally:
             for task in tasks:
                 await end_task(task)
-        await self._finish()
         end = self._settle()
         while self._queue:
             yield self._queue.take()
@@ -181,7 +193,7 @@ class QueuedSource(Source):
                 # A fault of ours must show as blindness, never as a count that stands still.
                 throttled_log.warn(f"the source failed and is restarted: {printable(repr(error))}")
                 log.debug("where it failed", exc_info=True)
-                self._go_blind(f"the source failed with {type(error).__name__}")
+                self._go_blind(f"the source failed with {type(error).__name__}", Cause.EVENTS_LOST)
             await asyncio.sleep(_RESTART_SECONDS)
 
 

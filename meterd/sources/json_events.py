@@ -6,6 +6,9 @@ next snapshot, but one that is wrongly kept would be billed for ever.
 
 A hook may promise to send an event at least every `timeout` seconds. Time is then reported only up
 to its last event. So if the hook dies, or events are lost, all the time since that event is blind.
+
+A hook's stream is its broker's fingerprint, if it looks random. Two hooks that are set up alike may
+both call theirs `run-1`. The fingerprint then comes from the meters among the broker's clients.
 """
 
 from dataclasses import dataclass
@@ -13,8 +16,11 @@ from typing import Any
 
 from meterd.base.text import printable
 from meterd.errors import FormatError
+from meterd.metering.causes import Cause
 from meterd.sources.base import Accuracy
 from meterd.sources.broker_json import BrokerFields, parse_json
+from meterd.sources.fingerprints import fingerprint, looks_random
+from meterd.sources.proof import Proof
 from meterd.sources.queue import EventQueue
 from meterd.sources.session_table import SessionTable
 
@@ -23,6 +29,7 @@ _KINDS = ("connect", "request", "disconnect", "snapshot", "heartbeat")
 _SNAPSHOT_TIMEOUT_SECONDS = 120
 _MAX_NAME_LENGTH = 65_535
 _GAP = "some of the hook's events were lost"
+_HOOK = Proof("the broker's hook has been silent for longer than its timeout")
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +50,8 @@ class JsonEvent:
     stream: str | None
     seq: int | None
     timeout: int | None
+    happened_ms: int | None = None
+    snapshot_on_request: bool = False
 
 
 def parse_events(data: bytes) -> list[JsonEvent]:
@@ -68,7 +77,15 @@ def _event(value: Any) -> JsonEvent:
     timeout = fields.optional("timeout", int)
     if timeout is not None and not 1 <= timeout <= 3600:
         raise FormatError('"timeout" is not from 1 to 3600 seconds')
-    return JsonEvent(kind, sessions, stream, seq, timeout)
+    return JsonEvent(
+        kind,
+        sessions,
+        stream,
+        seq,
+        timeout,
+        fields.optional("happened_ms", int),
+        bool(fields.optional("snapshot_on_request", bool)),
+    )
 
 
 def _session_info(fields: BrokerFields, flag: str) -> SessionInfo:
@@ -93,67 +110,92 @@ class JsonEvents:
         self._sends_snapshots = False
         self._timeout: int | None = None
         self._heard_at = queue.clock.now()
-        # Deadlines, on the monotonic clock.
-        self._silent_at: float | None = None
+        # On the monotonic clock.
         self._wait_until: float | None = None
 
     @property
     def accuracy(self) -> Accuracy:
-        if not self._complete:
-            return Accuracy(False, "without a snapshot, older sessions may be missed")
+        # While it waits for a snapshot, the source bills nothing, and so misses nothing.
+        if not (self._complete or (self._numbered and self._queue.is_blind)):
+            reason = "without a snapshot, older sessions may be missed"
+            return Accuracy(False, reason, Cause.OLDER_SESSIONS)
         if not self._numbered:
-            return Accuracy(False, 'events have no "seq", so a lost one would go unnoticed')
+            reason = 'events have no "seq", so a lost one would go unnoticed'
+            return Accuracy(False, reason, Cause.LOSS_UNDETECTABLE)
         if self._timeout is None:
-            return Accuracy(False, 'events have no "timeout", so a dead hook would go unnoticed')
+            reason = 'events have no "timeout", so a dead hook would go unnoticed'
+            return Accuracy(False, reason, Cause.LOSS_UNDETECTABLE)
         return Accuracy(True)
+
+    @property
+    def wants_snapshot(self) -> bool:
+        return not self._complete
 
     def begin(self) -> None:
         """Events can reach us from now on. An event's arrival says so too."""
         self._begun = True
-        self._heard()
-        self._await_snapshot("waiting for a snapshot of the sessions")
+        self._heard(self._queue.clock.now())
+        self._await_snapshot("waiting for a snapshot of the sessions", Cause.NO_PROOF)
 
-    def lose(self, reason: str) -> None:
+    def lose(self, reason: str, cause: Cause) -> None:
         """Events cannot reach us until `begin`."""
-        self._queue.blind(reason, since=self._settled())
-        self._table.clear()
-        self._begun = self._complete = False
-        self._last = self._silent_at = self._wait_until = None
+        self._queue.blind(reason, cause)
+        self._queue.stop_expecting(_HOOK)
+        self._forget_sessions()
+        self._begun = False
+        self._last = self._wait_until = None
 
     def take(self, data: bytes) -> None:
-        for event in parse_events(data):
+        events = parse_events(data)
+        self.settle()
+        for event in events:
+            self._sends_snapshots |= event.snapshot_on_request
             if not self._begun:
                 self.begin()
             # A repeat is no sign of life: the hook may have begun to number from the start again.
             if self._is_new(event):
                 self._timeout = event.timeout or self._timeout
-                self._heard()
+                self._heard(self._time_of(event))
                 self._apply(event)
+        self._queue.identify(self._fingerprint())
 
     def settle(self) -> float:
         """Returns the time up to which everything is reported."""
-        now = self._queue.clock.monotonic()
-        if self._silent_at is not None and now > self._silent_at:
-            self.lose(f"the broker's hook has been silent for over {self._timeout}s")
-        if self._wait_until is not None and now > self._wait_until:
+        if self._queue.is_late(_HOOK):
+            self.lose(f"the broker's hook has been silent for over {self._timeout}s", _HOOK.cause)
+        if self._wait_until is not None and self._queue.clock.monotonic() > self._wait_until:
             self._wait_until = None
             self._queue.see()
-        return self._settled()
+        return self._queue.settle()
 
-    def _settled(self) -> float:
-        return self._queue.clock.now() if self._silent_at is None else self._heard_at
+    def _time_of(self, event: JsonEvent) -> float:
+        """The hook's clock is believed only within the time that it has not yet proved."""
+        now = self._queue.clock.now()
+        if event.happened_ms is None or self._timeout is None:
+            return now
+        return min(now, max(event.happened_ms / 1000, self._heard_at, now - self._timeout))
 
-    def _heard(self) -> None:
-        self._heard_at = self._queue.clock.now()
+    def _heard(self, at: float) -> None:
+        self._heard_at = at
         if self._timeout:
-            self._silent_at = self._queue.clock.monotonic() + self._timeout
+            self._queue.prove(_HOOK, self._timeout, at)
 
-    def _await_snapshot(self, reason: str) -> None:
+    def _fingerprint(self) -> str | None:
+        if self._last and looks_random(self._last[0]):
+            return fingerprint("stream", self._last[0])
+        return fingerprint("meter", min(self._table.meters)) if self._table.meters else None
+
+    def _forget_sessions(self) -> None:
+        self._table.clear(at=self._heard_at)
+        self._queue.identify(None)
+        self._complete = False
+
+    def _await_snapshot(self, reason: str, cause: Cause) -> None:
         """A hook that has never sent one is not waited for."""
         if not self._sends_snapshots:
             self._queue.see()
             return
-        self._queue.blind(reason)
+        self._queue.blind(reason, cause)
         if self._wait_until is None:
             self._wait_until = self._queue.clock.monotonic() + _SNAPSHOT_TIMEOUT_SECONDS
 
@@ -165,28 +207,28 @@ class JsonEvents:
         if self._last and self._last[0] == event.stream and event.seq <= self._last[1]:
             return False
         if self._last and self._last != (event.stream, event.seq - 1):
-            self._queue.blind(_GAP, since=self._settled())
-            self._table.clear()
-            self._complete = False
-            self._await_snapshot(_GAP)
+            self._queue.blind(_GAP, Cause.EVENTS_LOST)
+            self._forget_sessions()
+            self._await_snapshot(_GAP, Cause.EVENTS_LOST)
         self._last = event.stream, event.seq
         return True
 
     def _apply(self, event: JsonEvent) -> None:
+        at = self._heard_at
         if event.kind == "snapshot":
-            self._table.clear()
+            self._table.clear(at=at)
             self._complete = self._sends_snapshots = True
             self._numbered = event.seq is not None
             self._wait_until = None
         for info in event.sessions:
             session, connection = info.session, info.connection
             if event.kind == "disconnect":
-                self._table.disconnect(session, connection)
+                self._table.disconnect(session, connection, at=at)
             elif event.kind != "request":
-                self._table.connect(session, connection, active=info.active)
+                self._table.connect(session, connection, active=info.active, at=at)
             elif not self._complete and self._table.is_unknown(session):
-                self._table.connect(session, connection, active=True)
+                self._table.connect(session, connection, active=True, at=at)
             else:
-                self._table.request(session, connection)
+                self._table.request(session, connection, at=at)
         if event.kind == "snapshot":
-            self._queue.see()
+            self._queue.see(at)

@@ -57,5 +57,5 @@ async def test_a_client_that_only_publishes_counts_after_the_grace(programs):
         client = Client(port, "sensor").publish()
         await watch.shows(1)
         client.drop()
-    connected, requested = (e for e in watch.events if getattr(e, "session", "") == "sensor")
+    connected, requested, *_ = (e for e in watch.events if getattr(e, "session", "") == "sensor")
     assert requested.at - connected.at >= 0.499

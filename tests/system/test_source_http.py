@@ -83,7 +83,7 @@ async def test_vernemq_is_always_told_to_carry_on_and_only_its_token_counts(port
         await webhook(port, "auth_on_register", "unasked")
         await webhook(port, "on_publish", None)
         await webhook(port, "on_register", "idle")
-        await webhook(port, "on_publish_m5", "busy")
+        await webhook(port, "on_subscribe_m5", "busy")
         await watch.shows(1, 1)
         status, text = await post(port, RESUMED, BEARER)
         assert (status, "source.dialect is vernemq" in text) == (400, True)

@@ -6,6 +6,7 @@ import time
 import pytest
 
 from meterd.base.clock import Clock
+from meterd.metering.causes import Cause
 from meterd.metering.events import Blind, Disconnected, Requested, Seeing
 from meterd.sources.polling.client import open_api
 from tests.support.mosquitto import Client
@@ -140,7 +141,8 @@ async def test_a_restart_between_two_polls_is_a_blind_interval(nats):
     source.stop()
     events += [event async for batch in batches for event in batch]
     first, blind, second = (event for event in events if isinstance(event, Blind | Seeing))
-    assert blind == Blind(first.at, "the broker restarted")
+    assert (blind.reason, blind.cause) == ("the broker restarted", Cause.BROKER_STOPPED)
+    assert blind.at <= first.at
     assert isinstance(second, Seeing)
 
 

@@ -20,9 +20,21 @@ NO_POST = "no hook has posted yet; check the hooks' URL and token"
 # aiohttp would log a traceback for each malformed request, and quote its token.
 _SILENT_LOGGER = logging.Logger("aiohttp", logging.CRITICAL)
 _BODY_SECONDS = 10
+_SNAPSHOT_WANTED = {"Meterd-Snapshot": "wanted"}
 
-PostHandler = Callable[[str | None, bytes], None]
-"""Takes the name of VerneMQ's hook, if any, and the body. Raises FormatError."""
+PostHandler = Callable[[str | None, bytes], bool]
+"""Takes the name of VerneMQ's hook, if any, and the body. Returns whether a snapshot is wanted.
+
+Raises FormatError.
+"""
+
+
+class _RefusalError(Exception):
+    """The error for a post that is not accepted, with the status for its answer."""
+
+    def __init__(self, status: int, problem: str) -> None:
+        super().__init__(problem)
+        self.status = status
 
 
 class HookListener:
@@ -53,35 +65,58 @@ class HookListener:
             await runner.cleanup()
 
     async def _answer(self, request: web.BaseRequest) -> web.Response:
-        status, problem = await self._receive(request)
-        if problem and request.method == "POST":
-            self._throttled_log.warn(f"ignored a post to the http source: {problem}")
-        if HOOK_HEADER in request.headers:
-            # "Ask the next plugin": any other answer could let a client in, or shut it out.
-            return web.json_response({"result": "next"})
-        if not problem:
-            return web.Response(status=status)
-        headers = {401: {"WWW-Authenticate": CHALLENGE}, 405: {"Allow": "POST"}}.get(status)
-        return web.json_response({"error": problem}, status=status, headers=headers)
+        hook = request.headers.get(HOOK_HEADER)
+        try:
+            body = await self._receive(request)
+            if hook is None:
+                wanted = self._pass_on(None, body)
+                return web.Response(status=204, headers=_SNAPSHOT_WANTED if wanted else None)
+            # VerneMQ's client waits for the answer, so that goes first. Posts stay in order.
+            asyncio.get_running_loop().call_soon(self._pass_on_later, hook, body)
+        except _RefusalError as refusal:
+            if request.method == "POST":
+                self._warn(refusal)
+            if hook is None:
+                headers = {401: {"WWW-Authenticate": CHALLENGE}, 405: {"Allow": "POST"}}
+                return web.json_response(
+                    {"error": str(refusal)},
+                    status=refusal.status,
+                    headers=headers.get(refusal.status),
+                )
+        # "Ask the next plugin": any other answer could let a client in, or shut it out.
+        return web.json_response({"result": "next"})
 
-    async def _receive(self, request: web.BaseRequest) -> tuple[int, str | None]:
+    async def _receive(self, request: web.BaseRequest) -> bytes:
         if not self._has_token(request):
             self._on_unauthenticated(request.remote)
-            return 401, "the token is missing or wrong; send the one in source.token"
+            raise _RefusalError(401, "the token is missing or wrong; send the one in source.token")
         if request.method != "POST":
-            return 405, "only POST is accepted"
+            raise _RefusalError(405, "only POST is accepted")
         try:
             async with asyncio.timeout(_BODY_SECONDS):
                 if request.headers.get("Expect", "").lower() == "100-continue":
                     await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
                     request.writer.output_size = 0
-                body = await read_body(request.content.iter_any())
-            self._take(request.headers.get(HOOK_HEADER), body)
-        except FormatError as error:
-            return 413 if isinstance(error, TooLargeError) else 400, str(error)
+                return await read_body(request.content.iter_any())
+        except TooLargeError as error:
+            raise _RefusalError(413, str(error)) from None
         except (OSError, web.RequestPayloadError):
-            return 400, "the body is incomplete; send it again"
-        return 204, None
+            raise _RefusalError(400, "the body is incomplete; send it again") from None
+
+    def _pass_on(self, hook: str | None, body: bytes) -> bool:
+        try:
+            return self._take(hook, body)
+        except FormatError as error:
+            raise _RefusalError(400, str(error)) from None
+
+    def _pass_on_later(self, hook: str, body: bytes) -> None:
+        try:
+            self._pass_on(hook, body)
+        except _RefusalError as refusal:
+            self._warn(refusal)
+
+    def _warn(self, refusal: _RefusalError) -> None:
+        self._throttled_log.warn(f"ignored a post to the http source: {refusal}")
 
     def _has_token(self, request: web.BaseRequest) -> bool:
         scheme, _, token = request.headers.get("Authorization", "").partition(" ")

@@ -17,11 +17,13 @@ from meterd.base.clock import Clock
 from meterd.base.secret import Secret
 from meterd.config.yamlfile import Section
 from meterd.errors import FormatError
+from meterd.metering.causes import Cause
 from meterd.sources.base import Accuracy, QueuedSource, Resume
 from meterd.sources.http.listener import CHALLENGE, NO_POST, HookListener
 from meterd.sources.http.vernemq import VernemqHooks
 from meterd.sources.json_events import JsonEvents
 from meterd.sources.mqtt_client import (
+    PROBE_TOPIC,
     Broker,
     Down,
     Subscription,
@@ -29,13 +31,12 @@ from meterd.sources.mqtt_client import (
     check_connection,
     read_broker,
 )
+from meterd.sources.proof import probe_seconds
 from meterd.sources.throttled_log import ThrottledLogger
 
 log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 1
-# Nothing is published here. The connection itself shows that the broker is running.
-_QUIET_TOPICS = ("meterd/liveness",)
 
 
 @dataclass(frozen=True)
@@ -125,10 +126,10 @@ class HttpSource(QueuedSource):
             self.on_unauthenticated(address)
 
     @abstractmethod
-    def _take(self, hook: str | None, body: bytes) -> None: ...
+    def _take(self, hook: str | None, body: bytes) -> bool: ...
 
     async def _while_listening(self) -> None:
-        self._queue.blind(NO_POST)
+        self._queue.blind(NO_POST, Cause.NO_PROOF)
         await asyncio.Future()
 
     async def _watch(self) -> None:
@@ -137,7 +138,7 @@ class HttpSource(QueuedSource):
                 async with self._listener.listening(self._settings.host, self._settings.port):
                     await self._while_listening()
             except OSError as error:
-                self._go_blind(self._settings.cannot_listen(error))
+                self._go_blind(self._settings.cannot_listen(error), Cause.BROKER_UNREACHABLE)
             await asyncio.sleep(_RETRY_SECONDS)
 
 
@@ -152,13 +153,14 @@ class JsonSource(HttpSource):
     def accuracy(self) -> Accuracy:
         return self._events.accuracy
 
-    def _take(self, hook: str | None, body: bytes) -> None:
+    def _take(self, hook: str | None, body: bytes) -> bool:
         if hook is not None:
             raise FormatError("it is from VerneMQ, but source.dialect is not vernemq")
         self._events.take(body)
+        return self._events.wants_snapshot
 
-    def _go_blind(self, reason: str) -> None:
-        self._events.lose(reason)
+    def _go_blind(self, reason: str, cause: Cause) -> None:
+        self._events.lose(reason, cause)
 
     def _settle(self) -> float:
         return self._events.settle()
@@ -167,13 +169,14 @@ class JsonSource(HttpSource):
 class VernemqSource(HttpSource):
     """The `http` source for VerneMQ's webhooks.
 
-    A broker that crashes posts nothing. So if `broker` is set, the source also keeps an MQTT
-    connection open, whose loss shows that the broker is down.
+    A broker that is down or frozen posts nothing, and neither do hooks that were removed. So if
+    `broker` is set, the source also keeps an MQTT connection open, and subscribes on it again and
+    again. The broker posts each of those requests, which proves that it and its hooks are working.
     """
 
     def __init__(self, settings: HttpSettings, clock: Clock) -> None:
         super().__init__(settings, clock)
-        self._subscription = settings.broker and Subscription(settings.broker, _QUIET_TOPICS, clock)
+        self._subscription = settings.broker and Subscription(settings.broker, [PROBE_TOPIC], clock)
         self._hooks = VernemqHooks(
             self._queue, self._subscription.client_id if self._subscription else None
         )
@@ -182,24 +185,30 @@ class VernemqSource(HttpSource):
     def accuracy(self) -> Accuracy:
         return self._hooks.accuracy
 
-    def _take(self, hook: str | None, body: bytes) -> None:
+    def _take(self, hook: str | None, body: bytes) -> bool:
         if hook is None:
             raise FormatError("it has no vernemq-hook header, but source.dialect is vernemq")
         self._hooks.take(hook, body)
+        return False
 
-    def _go_blind(self, reason: str) -> None:
-        self._hooks.lose(reason)
+    def _go_blind(self, reason: str, cause: Cause) -> None:
+        self._hooks.lose(reason, cause)
 
     def _settle(self) -> float:
-        self._hooks.settle()
-        return self._clock.now()
+        return self._hooks.settle()
+
+    async def _prove_once_more(self) -> None:
+        if self._subscription:
+            await self._subscription.probe_now()
 
     async def _while_listening(self) -> None:
         if not self._subscription:
             return await super()._while_listening()
+        self._subscription.probe_seconds = probe_seconds(self.slot_seconds)
+        self._subscription.probes_by_subscribing = True
         async with contextlib.aclosing(self._subscription.notices()) as notices:
             async for notice in notices:
                 if isinstance(notice, Up):
                     self._hooks.broker_is_up()
                 elif isinstance(notice, Down):
-                    self._hooks.broker_is_down(notice.reason)
+                    self._hooks.broker_is_down(notice.reason, notice.cause)

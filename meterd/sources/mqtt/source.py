@@ -1,4 +1,8 @@
-"""The settings of the `mqtt` source, and the source that joins a subscription to a dialect."""
+"""The settings of the `mqtt` source, and the source that joins a subscription to a dialect.
+
+Every message, and every answer to a probe, proves that the broker and the connection were working.
+A dialect adds a proof of its own where its messages can stop while the broker runs.
+"""
 
 import asyncio
 import contextlib
@@ -11,9 +15,12 @@ from meterd.base.clock import Clock
 from meterd.base.text import printable
 from meterd.config.yamlfile import Section
 from meterd.errors import FormatError
+from meterd.metering.causes import Cause
 from meterd.sources.base import Accuracy, QueuedSource, Resume
 from meterd.sources.mqtt.dialects.base import Dialect, DialectSettings
+from meterd.sources.mqtt.sys_tracker import SYS_MESSAGES
 from meterd.sources.mqtt_client import Broker, Down, Message, Subscription, Up, read_broker
+from meterd.sources.proof import Proof, probe_seconds, tolerance_seconds
 from meterd.sources.queue import EventQueue
 from meterd.sources.throttled_log import ThrottledLogger
 
@@ -21,6 +28,7 @@ log = logging.getLogger(__name__)
 
 DIALECTS = ("json", "mosquitto", "emqx", "aedes", "count")
 _CHECK_SECONDS = 2
+_CONNECTION = Proof("the broker does not answer in time; check its load, and the network")
 
 
 @dataclass(frozen=True)
@@ -34,9 +42,12 @@ class MqttSettings:
     def open(self, clock: Clock, resume: Resume | None) -> "MqttSource":
         return MqttSource(self, clock)
 
+    def subscription(self, clock: Clock) -> Subscription:
+        return Subscription(self.broker, self.dialect.topics, clock, acl_fix=self.dialect.acl_fix)
+
     async def check(self) -> list[CheckResult]:
         clock = Clock()
-        subscription = Subscription(self.broker, self.dialect.topics, clock)
+        subscription = self.subscription(clock)
         dialect = self.dialect.open(EventQueue(clock), subscription.client_id)
         problem = None
         async with contextlib.aclosing(subscription.notices()) as notices:
@@ -72,7 +83,7 @@ class MqttSource(QueuedSource):
 
     def __init__(self, settings: MqttSettings, clock: Clock) -> None:
         super().__init__(clock)
-        self._subscription = Subscription(settings.broker, settings.dialect.topics, clock)
+        self._subscription = settings.subscription(clock)
         self._dialect = settings.dialect.open(self._queue, self._subscription.client_id)
         self._throttled_log = ThrottledLogger(log, clock)
 
@@ -81,19 +92,29 @@ class MqttSource(QueuedSource):
         return self._dialect.accuracy
 
     async def _watch(self) -> None:
+        self._subscription.probe_seconds = probe_seconds(self.slot_seconds)
+        within_seconds = probe_seconds(self.slot_seconds) + tolerance_seconds(self.slot_seconds)
         async with contextlib.aclosing(self._subscription.notices()) as notices:
             async for notice in notices:
+                if isinstance(notice, Down):
+                    self._go_blind(notice.reason, notice.cause)
+                    continue
+                self._queue.prove(_CONNECTION, within_seconds)
                 if isinstance(notice, Up):
                     self._dialect.begin()
-                elif isinstance(notice, Down):
-                    self._go_blind(notice.reason)
-                elif problem := _read(self._dialect, notice):
+                elif isinstance(notice, Message) and (problem := _read(self._dialect, notice)):
                     self._throttled_log.warn(problem)
 
-    def _go_blind(self, reason: str) -> None:
-        self._dialect.lose(reason)
+    async def _prove_once_more(self) -> None:
+        await self._subscription.probe_now()
+
+    def _go_blind(self, reason: str, cause: Cause) -> None:
+        self._dialect.lose(reason, cause)
 
     def _settle(self) -> float:
+        # Messages may have been withheld, and only a new subscription brings the retained ones.
+        if self._queue.is_late(SYS_MESSAGES) and not self._queue.is_late(_CONNECTION):
+            self._subscription.restart(SYS_MESSAGES.reason, SYS_MESSAGES.cause)
         return self._dialect.settle()
 
 

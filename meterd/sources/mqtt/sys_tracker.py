@@ -7,6 +7,12 @@ Connections that are older than our subscription are unnamed. Their number is th
 broker's own count, less the named connections. That number falls as soon as the surplus does. It
 rises only when a surplus has lasted, because the broker's count can lag behind the events and can
 include sockets that never log in.
+
+A broker can stop sending these topics and keep the connection, as when its ACL changes. So once its
+heartbeat has been heard, time is reported only up to the latest message on `$SYS`.
+
+Nothing on these topics lasts and is unique to one broker, except the random client ids of meters.
+An older meter sees a newer one connect. So the fingerprint comes from the id of the newest meter.
 """
 
 import logging
@@ -17,17 +23,25 @@ from datetime import timedelta
 from meterd.base.clock import format_duration, parse_duration
 from meterd.base.text import printable
 from meterd.config.yamlfile import Section
+from meterd.metering.causes import Cause
 from meterd.metering.events import Unnamed
 from meterd.sources.base import Accuracy
+from meterd.sources.fingerprints import fingerprint
+from meterd.sources.proof import Proof
 from meterd.sources.queue import EventQueue
 from meterd.sources.session_table import SessionTable
 from meterd.sources.throttled_log import ThrottledLogger
+
+SYS_MESSAGES = Proof("the messages on $SYS have stopped")
 
 log = logging.getLogger("meterd.sources.mqtt.census")
 
 # Longer than the 90 s for which Mosquitto keeps a socket that says nothing.
 _LASTING_SURPLUS_SECONDS = 120
 _LASTING_DEFICIT_SECONDS = 3
+# How long to wait for the second heartbeat, which shows how often they come.
+_SECOND_HEARTBEAT_SECONDS = 300
+_MISSED_HEARTBEATS = 2.5
 
 
 @dataclass(frozen=True)
@@ -67,6 +81,7 @@ class SysTopicTracker:
     ) -> None:
         self._queue = queue
         self._table = SessionTable(queue, own)
+        self._own = own
         self._grace = grace
         self._broker_count = broker_count
         self._throttled_log = ThrottledLogger(log, queue.clock)
@@ -78,6 +93,9 @@ class SysTopicTracker:
         self._short_since: float | None = None
         self._wait_until: float | None = None
         self._node: str | None = None
+        self._newer_meters: list[str] = []
+        self._heartbeat_at: float | None = None
+        self._silence_seconds: float | None = None
         self._counted = self._heard = self._several_nodes = False
 
     @property
@@ -86,8 +104,12 @@ class SysTopicTracker:
         if self._grace is not None:
             reason += f" or after {format_duration(self._grace.total_seconds())}"
         if self._counted:
-            return Accuracy(False, f"{reason}; those older than meterd all count")
-        return Accuracy(False, f"{reason}; those older than meterd are unknown")
+            return Accuracy(
+                False, f"{reason}; those older than meterd all count", Cause.REQUESTS_UNSEEN
+            )
+        return Accuracy(
+            False, f"{reason}; those older than meterd are unknown", Cause.OLDER_SESSIONS
+        )
 
     @property
     def missing(self) -> str | None:
@@ -96,39 +118,74 @@ class SysTopicTracker:
         return f"the broker's own count has not arrived; {self._broker_count.fix}"
 
     def begin(self) -> None:
-        self._queue.blind("waiting for the broker's own count on $SYS")
+        self._queue.blind("waiting for the broker's own count on $SYS", Cause.NO_PROOF)
         self._wait_until = self._queue.clock.monotonic() + self._broker_count.timeout_seconds
 
-    def lose(self, reason: str) -> None:
-        self._queue.blind(reason)
+    def lose(self, reason: str, cause: Cause) -> None:
+        self._queue.blind(reason, cause)
+        self._queue.stop_expecting(SYS_MESSAGES)
+        self._queue.identify(None)
         self._table.clear()
         self._forget()
 
     def settle(self) -> float:
         now = self._queue.clock.monotonic()
-        while self._graces and next(iter(self._graces.values())) <= now:
-            self._table.request(self._graces.popitem(last=False)[0])
         if self._wait_until is not None and now >= self._wait_until:
             if self._heard:
                 self._wait_until = None
                 self._throttled_log.warn(f"{self.missing}")
                 self._queue.see()
             else:
-                self._queue.blind(f"no messages arrive on $SYS; {self._broker_count.fix}")
-        return self._queue.clock.now()
+                self._queue.blind(
+                    f"no messages arrive on $SYS; {self._broker_count.fix}", Cause.NO_PROOF
+                )
+        self._end_graces(self._queue.settle())
+        return self._queue.settle()
+
+    def _end_graces(self, until: float) -> None:
+        """Each session counts from the end of its grace, but only once that moment is proved."""
+        offset = self._queue.clock.now() - self._queue.clock.monotonic()
+        while self._graces and (at := next(iter(self._graces.values())) + offset) <= until:
+            self._table.request(self._graces.popitem(last=False)[0], at=at)
+
+    def _hear(self, *, heartbeat: bool) -> None:
+        """Call it for each message that is not retained, before anything that it causes."""
+        now = self._queue.clock.monotonic()
+        if heartbeat:
+            self._silence_seconds = max(
+                self._broker_count.timeout_seconds,
+                _SECOND_HEARTBEAT_SECONDS
+                if self._heartbeat_at is None
+                else _MISSED_HEARTBEATS * (now - self._heartbeat_at),
+            )
+            self._heartbeat_at = now
+        if self._silence_seconds:
+            self._queue.prove(SYS_MESSAGES, self._silence_seconds)
+        self._end_graces(self._queue.clock.now())
+        self._identify()
+
+    def _identify(self) -> None:
+        # The node is part of it, because a meter may be connected to a node that it does not meter.
+        self._queue.identify(fingerprint("meter", [self._own, *self._newer_meters][-1], self._node))
 
     def _is_from(self, node: str) -> bool:
         """False from the moment that a second node speaks: each has a count of its own."""
         self._node = self._node or node
         if node != self._node and not self._several_nodes:
             names = " and ".join(printable(name, 60) for name in (self._node, node))
-            self.lose(f"both {names} report on $SYS; set node, and run a meterd for each")
+            self.lose(
+                f"both {names} report on $SYS; set node, and run a meterd for each",
+                Cause.UNSUPPORTED,
+            )
             self._several_nodes = True
         self._heard = not self._several_nodes
         return self._heard
 
     def _connect(self, session: str, connection: str | None = None) -> None:
         self._table.connect(session, connection)
+        if session in self._table.meters:
+            self._newer_meters = [*(m for m in self._newer_meters if m != session), session]
+            self._identify()
         if self._grace is not None:
             self._graces.pop(session, None)
             self._graces[session] = self._queue.clock.monotonic() + self._grace.total_seconds()
@@ -141,11 +198,14 @@ class SysTopicTracker:
         self._graces.pop(session, None)
 
     def _disconnect(self, session: str, connection: str | None = None) -> None:
-        if self._table.is_unknown(session):
+        if self._table.is_unknown(session, connection):
             self._set_unnamed(self._queue.sessions.unnamed - 1)
         self._table.disconnect(session, connection)
         if not self._table.holds(session):
             self._graces.pop(session, None)
+            if session in self._newer_meters:
+                self._newer_meters.remove(session)
+                self._identify()
 
     def _count(self, total: int) -> None:
         """`total` includes our own connection."""

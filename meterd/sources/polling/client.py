@@ -5,6 +5,7 @@ import contextlib
 import ssl
 from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 from urllib.parse import urlsplit
 
 import aiohttp
@@ -12,6 +13,7 @@ import aiohttp
 from meterd.base.secret import Secret
 from meterd.config.yamlfile import Section
 from meterd.errors import MeterdError
+from meterd.metering.causes import Cause
 from meterd.sources.broker_json import BrokerFields, parse_json, read_body
 from meterd.sources.network import explain, read_tls
 
@@ -20,6 +22,19 @@ _TIMEOUT = aiohttp.ClientTimeout(total=30, connect=5)
 
 class UnreachableError(MeterdError):
     """The error for an API that gave no answer or refused. Its message ends with the fix."""
+
+    def __init__(self, message: str, cause: Cause = Cause.BROKER_UNREACHABLE) -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
+class RefusedError(UnreachableError):
+    """The error for an answer with another status than 200."""
+
+    def __init__(self, status: int, fix: str | None = None) -> None:
+        fix = fix or ("check user and password" if status in (401, 403) else "check the URL")
+        super().__init__(f"it answered {status}; {fix}")
+        self.status = status
 
 
 @dataclass(frozen=True)
@@ -52,21 +67,24 @@ def read_endpoint(section: Section, path: str, example: str) -> ApiEndpoint:
 
 
 class ApiClient:
-    """Fetches JSON objects from one endpoint. It follows no redirects."""
+    """Fetches JSON from one endpoint. It follows no redirects."""
 
     def __init__(self, endpoint: ApiEndpoint, session: aiohttp.ClientSession) -> None:
         self._endpoint = endpoint
         self._session = session
 
     async def get(self, query: Mapping[str, str | int]) -> BrokerFields:
+        return BrokerFields(await self.get_json("", query))
+
+    async def get_json(self, path: str, query: Mapping[str, str | int]) -> Any:
+        """`path` is added to the endpoint's URL."""
         endpoint = self._endpoint
         try:
             async with self._session.get(
-                endpoint.url, params=query, ssl=endpoint.tls or True, allow_redirects=False
+                endpoint.url + path, params=query, ssl=endpoint.tls or True, allow_redirects=False
             ) as response:
                 if response.status != 200:
-                    fix = "user and password" if response.status in (401, 403) else "the URL"
-                    raise UnreachableError(f"it answered {response.status}; check {fix}")
+                    raise RefusedError(response.status)
                 body = await read_body(response.content.iter_any())
         except aiohttp.ClientConnectorCertificateError as error:
             raise UnreachableError(explain(error.certificate_error)) from None
@@ -74,7 +92,7 @@ class ApiClient:
             raise UnreachableError(explain(error.os_error)) from None
         except (aiohttp.ClientError, OSError) as error:
             raise UnreachableError(explain(error)) from None
-        return BrokerFields(parse_json(body))
+        return parse_json(body)
 
 
 @contextlib.asynccontextmanager

@@ -6,17 +6,19 @@ from datetime import timedelta
 
 from meterd.config.yamlfile import Section
 from meterd.sources.broker_json import BrokerFields
-from meterd.sources.polling.client import ApiClient, read_endpoint
+from meterd.sources.polling.client import ApiClient, RefusedError, read_endpoint
 from meterd.sources.polling.poller import (
     ConnectionInfo,
     Poller,
     PollingSettings,
     Snapshot,
+    fingerprint_of_oldest,
     read_polling,
 )
 
 # A new session is created a moment before its connection counts as made.
 _CREATION_SECONDS = 2
+_MAX_PAGE_SIZE_BEFORE_5_5 = 1000
 
 
 def read_settings(section: Section) -> PollingSettings:
@@ -24,7 +26,7 @@ def read_settings(section: Section) -> PollingSettings:
     if not endpoint.authorization:
         section.missing("user", "give an EMQX API key as user, and its secret as password")
     poller = EmqxPoller(section.text("node"))
-    return read_polling(section, endpoint, poller, timedelta(seconds=15))
+    return read_polling(section, endpoint, poller, timedelta(seconds=15), _MAX_PAGE_SIZE_BEFORE_5_5)
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,9 @@ class EmqxPoller(Poller):
         query = {"conn_state": "connected"} | ({"node": self.node} if self.node else {})
         # By client id, as one that reconnects between two pages is listed twice.
         connections: dict[str, ConnectionInfo] = {}
+        arrivals: dict[str, tuple[int, int]] = {}
         for number in itertools.count(1):
-            page = await api.get({**query, "limit": page_size, "page": number})
+            page = await _page(api, query, page_size, number)
             rows = page.objects("data")
             for row in rows:
                 if row.get("connected", bool):
@@ -52,10 +55,26 @@ class EmqxPoller(Poller):
                     connections[client] = ConnectionInfo(
                         session, requested=0 if _is_active(row) else None
                     )
+                    began, port = row.moment("connected_at"), row.optional("port", int)
+                    if began is not None and port:
+                        arrivals[client] = round(began * 1000), port
             more = BrokerFields(page.get("meta", dict)).optional("hasnext", bool)
             if not rows or not (len(rows) >= page_size if more is None else more):
                 break
-        return Snapshot(list(connections.values()))
+        return Snapshot(
+            list(connections.values()), fingerprint=fingerprint_of_oldest(arrivals.values())
+        )
+
+
+async def _page(api: ApiClient, query: dict[str, str], size: int, number: int) -> BrokerFields:
+    try:
+        return await api.get({**query, "limit": size, "page": number})
+    except RefusedError as error:
+        if error.status == 400 and size > _MAX_PAGE_SIZE_BEFORE_5_5:
+            raise RefusedError(400, "up to EMQX 5.4, page_size must be 1000 or less") from None
+        if error.status == 500 and "node" in query:
+            raise RefusedError(500, "check that node names a running node") from None
+        raise
 
 
 def _is_active(row: BrokerFields) -> bool:

@@ -1,15 +1,19 @@
 """The source `nats`: the MQTT connections in a NATS server's `/connz`.
 
 The open ones are read first and the recently closed ones after, so that none can slip between the
-two lists. Ages come from the server's own `now`, so its clock need not agree with ours.
+two lists. Ages come from the server's own `now`, so its clock need not agree with ours. The server
+draws its id at random each time it starts, so that is its fingerprint.
 """
 
+from dataclasses import dataclass
 from datetime import timedelta
 
 from meterd.config.yamlfile import Section
 from meterd.errors import FormatError
+from meterd.metering.causes import Cause
 from meterd.sources.broker_json import BrokerFields
-from meterd.sources.polling.client import ApiClient, read_endpoint
+from meterd.sources.fingerprints import fingerprint
+from meterd.sources.polling.client import ApiClient, UnreachableError, read_endpoint
 from meterd.sources.polling.poller import (
     ConnectionInfo,
     Poller,
@@ -26,6 +30,7 @@ def read_settings(section: Section) -> PollingSettings:
     return read_polling(section, endpoint, NatsPoller(), timedelta(seconds=5))
 
 
+@dataclass(frozen=True)
 class NatsPoller(Poller):
     """Fetches the open and the recently closed MQTT connections of a NATS server."""
 
@@ -35,8 +40,8 @@ class NatsPoller(Poller):
         page = await api.get({"sort": "cid", "limit": page_size})
         now, server = _time(page, "now"), page.get("server_id", str)
         connections = await _open(api, page, page_size, now)
-        connections |= await _closed(api, page_size, now, look_back)
-        return Snapshot(list(connections.values()), server)
+        connections |= await _closed(api, server, page_size, now, look_back)
+        return Snapshot(list(connections.values()), server, fingerprint("nats", server))
 
 
 async def _open(
@@ -44,6 +49,7 @@ async def _open(
 ) -> dict[str, ConnectionInfo]:
     """Pages overlap, because each connection that closes moves all later ones up the list."""
     connections: dict[str, ConnectionInfo] = {}
+    server = page.get("server_id", str)
     offset, reached, overlap = 0, -1, page_size // 10
     while True:
         rows = page.objects("connections")
@@ -55,22 +61,32 @@ async def _open(
                 return connections
             reached = rows[-1].get("cid", int)
             offset += page_size - overlap
-        page = await api.get({"sort": "cid", "limit": page_size, "offset": offset})
+        page = await _page(api, server, sort="cid", limit=page_size, offset=offset)
 
 
 async def _closed(
-    api: ApiClient, page_size: int, now: float, look_back: float
+    api: ApiClient, server: str, page_size: int, now: float, look_back: float
 ) -> dict[str, ConnectionInfo]:
     """Latest first, so a connection that closes meanwhile repeats a row and hides none."""
     connections: dict[str, ConnectionInfo] = {}
     offset, limit = 0, min(page_size, _FIRST_CLOSED_PAGE)
     while True:
-        page = await api.get({"state": "closed", "sort": "stop", "limit": limit, "offset": offset})
+        page = await _page(api, server, state="closed", sort="stop", limit=limit, offset=offset)
         rows = page.objects("connections")
         connections |= _connections(rows, now)
         if len(rows) < limit or now - _time(rows[-1], "stop") > look_back:
             return connections
         offset, limit = offset + limit, page_size
+
+
+async def _page(api: ApiClient, server: str, **query: str | int) -> BrokerFields:
+    """Each run of a server numbers its connections from 1, so their pages must not be mixed."""
+    page = await api.get(query)
+    if page.get("server_id", str) != server:
+        raise UnreachableError(
+            "the broker restarted, or the URL leads to several servers", Cause.BROKER_STOPPED
+        )
+    return page
 
 
 def _connections(rows: list[BrokerFields], now: float) -> dict[str, ConnectionInfo]:

@@ -9,7 +9,7 @@ from datetime import timedelta
 
 from meterd.config.yamlfile import Section
 from meterd.sources.broker_json import BrokerFields, parse_json
-from meterd.sources.mqtt.dialects.base import parse_count
+from meterd.sources.mqtt.dialects.base import DialectSettings, parse_count
 from meterd.sources.mqtt.sys_tracker import BrokerCount, SysTopicTracker, read_grace, read_node
 from meterd.sources.mqtt_client import Message
 from meterd.sources.queue import EventQueue
@@ -26,6 +26,7 @@ class AedesDialect(SysTopicTracker):
         # A retained count may be that of a broker long gone.
         if message.retained or not self._is_from(node):
             return
+        self._hear(heartbeat=what == "clients/total")
         if what == "new/clients":
             self._connect(message.payload.decode(errors="replace"))
         elif what == "disconnect/clients":
@@ -37,7 +38,7 @@ class AedesDialect(SysTopicTracker):
 
 
 @dataclass(frozen=True)
-class AedesSettings:
+class AedesSettings(DialectSettings):
     """The settings of the dialect `aedes`."""
 
     node: str

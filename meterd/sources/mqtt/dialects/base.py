@@ -1,10 +1,11 @@
 """The interface of a dialect, and the helpers that dialects share."""
 
 import re
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from meterd.config.yamlfile import Section
 from meterd.errors import FormatError
+from meterd.metering.causes import Cause
 from meterd.sources.base import Accuracy
 from meterd.sources.mqtt_client import Message
 from meterd.sources.queue import EventQueue
@@ -23,7 +24,7 @@ class Dialect(Protocol):
     def begin(self) -> None:
         """The subscription is in place."""
 
-    def lose(self, reason: str) -> None:
+    def lose(self, reason: str, cause: Cause) -> None:
         """Messages are being missed, until the next `begin`."""
 
     def read(self, message: Message) -> None:
@@ -38,6 +39,9 @@ class DialectSettings(Protocol):
 
     It is a frozen dataclass, made by the function `read_dialect(section)` of the dialect's module.
     """
+
+    acl_fix: ClassVar[str] = "allow it in the ACL"
+    """What to do if the broker refuses the topics."""
 
     @property
     def topics(self) -> tuple[str, ...]: ...

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from meterd.config.yamlfile import Section
 from meterd.errors import FormatError
 from meterd.sources.json_events import JsonEvents
-from meterd.sources.mqtt.dialects.base import read_topic
+from meterd.sources.mqtt.dialects.base import DialectSettings, read_topic
 from meterd.sources.mqtt_client import Message
 from meterd.sources.queue import EventQueue
 
@@ -23,7 +23,7 @@ class JsonDialect(JsonEvents):
 
 
 @dataclass(frozen=True)
-class JsonSettings:
+class JsonSettings(DialectSettings):
     """The settings of the dialect `json`."""
 
     topic: str

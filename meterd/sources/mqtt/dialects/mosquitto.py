@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from meterd.config.yamlfile import Section
+from meterd.metering.causes import Cause
 from meterd.metering.events import Connected, Disconnected, Requested
 from meterd.sources.base import Accuracy
 from meterd.sources.mosquitto.parser.reader import LogReader
 from meterd.sources.mosquitto.parser.timestamps import TimestampParser
-from meterd.sources.mqtt.dialects.base import parse_count
+from meterd.sources.mqtt.dialects.base import DialectSettings, parse_count
 from meterd.sources.mqtt.sys_tracker import BrokerCount, SysTopicTracker, read_grace
 from meterd.sources.mqtt_client import Message
 from meterd.sources.queue import EventQueue
@@ -43,7 +44,9 @@ class MosquittoDialect(SysTopicTracker):
     @property
     def accuracy(self) -> Accuracy:
         if self._counted and not self._logs:
-            return Accuracy(False, f"every socket counts, because {_NO_LOG}")
+            return Accuracy(
+                False, f"every socket counts, because {_NO_LOG}", Cause.PRESTARTED_COUNTED
+            )
         return super().accuracy
 
     @property
@@ -53,6 +56,8 @@ class MosquittoDialect(SysTopicTracker):
         return None if self._logs else _NO_LOG
 
     def read(self, message: Message) -> None:
+        if not message.retained:
+            self._hear(heartbeat=message.topic == _HEARTBEAT)
         # The count follows the heartbeat at once, but only if it changed. So any other message
         # in that place shows that the last count, even a retained one, was still true.
         confirmed, self._after_heartbeat = self._after_heartbeat, False
@@ -95,7 +100,7 @@ class MosquittoDialect(SysTopicTracker):
 
 
 @dataclass(frozen=True)
-class MosquittoSettings:
+class MosquittoSettings(DialectSettings):
     """The settings of the dialect `mosquitto`."""
 
     grace: timedelta | None

@@ -74,6 +74,7 @@ def test_a_silent_connection_counts_after_the_grace(clock):
     emqx.count(0)
     emqx.event("connected", "sensor")
     emqx.wait(60)
+    emqx.count(1)
     assert emqx.averages() == [45 / 60]
     assert "or after 15s" in emqx.dialect.accuracy.reason
 
