@@ -37,6 +37,14 @@ class Fields:
     def optional(self, name: str, kind: type[T]) -> T | None:
         return None if self._fields.get(name) is None else self.get(name, kind)
 
+    def prose(self, name: str) -> str:
+        """Printable text in any language, as a person wrote it."""
+        value = self._fields.get(name)
+        return value if isinstance(value, str) and value.isprintable() else self.get(name, str)
+
+    def inner(self, name: str) -> Self:
+        return type(self)(self.get(name, dict), self._what)
+
     def many(self, name: str, kind: type[T]) -> list[T]:
         return [self._checked(name, item, kind) for item in self.get(name, list)]
 
