@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
@@ -53,7 +54,7 @@ class Folder:
 
     def lock(self, name: str, *, wait: bool = True) -> AbstractContextManager[None]:
         """To avoid deadlock, lock in this order: daemon, upload, history, pending, progress."""
-        return self.disk.lock(self.state / f"{name}.lock", wait=wait)
+        return self.disk.lock(_child(self.state, f"{name}.lock"), wait=wait)
 
     def lines(
         self, path: Path, offset: int = 0, *, max_bytes: int | None = _MAX_PIECE_BYTES
@@ -91,11 +92,11 @@ class Folder:
 
     def write_state(self, name: str, fields: Mapping[str, object]) -> None:
         text = json.dumps({"version": STATE_VERSION, **fields}, separators=(",", ":"))
-        self.disk.replace(self.state / f"{name}.json", text.encode() + b"\n")
+        self.disk.replace(_child(self.state, f"{name}.json"), text.encode() + b"\n")
 
     def read_state(self, name: str, build: Callable[[dict[str, Any]], T]) -> T | None:
         """None if the file is absent or damaged: each user of state can start afresh."""
-        path = self.state / f"{name}.json"
+        path = _child(self.state, f"{name}.json")
         if self.disk.size(path) is None:
             return None
         try:
@@ -109,7 +110,12 @@ class Folder:
             return None
 
     def remove_state(self, name: str) -> None:
-        self.disk.remove(self.state / f"{name}.json")
+        self.disk.remove(_child(self.state, f"{name}.json"))
+
+
+@lru_cache(maxsize=64)
+def _child(folder: Path, name: str) -> Path:
+    return folder / name
 
 
 def _cleaned(lines: list[bytes]) -> Iterator[str]:

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from meterd.auditlog.folder import Folder, Log
 from meterd.base.atomic_io import storage_errors
-from meterd.formats.coverage import MAX_RECORD_BYTES, parse_record
+from meterd.formats.coverage import MAX_RECORD_BYTES
 from meterd.formats.messages import join_lines
 
 T = TypeVar("T")
@@ -146,7 +146,7 @@ class Pending:
 
     def _checkpoint_records(self) -> list[str]:
         def build(fields: dict[str, Any]) -> list[str]:
-            return [parse_record(text).text for text in fields.get("records", ())]
+            return [text for text in fields.get("records", ()) if _mark_of(text)]
 
         return self._folder.read_state("checkpoint", build) or []
 
@@ -187,8 +187,8 @@ class Pending:
 
 
 def _mark_of(text: str) -> Mark:
-    record = parse_record(text)
-    return Mark(record.instance, record.counter)
+    _, _, _, instance, _, _, counter, _ = text.split("|")
+    return Mark(instance, int(counter))
 
 
 def _build_mark(fields: dict[str, Any]) -> Mark:

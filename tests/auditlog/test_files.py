@@ -1,6 +1,9 @@
 """What administrators, editors and power cuts do to the audit folder."""
 
+import contextlib
+import itertools
 import json
+from functools import partial
 
 import pytest
 
@@ -137,3 +140,26 @@ def test_a_prune_that_is_cut_short_deletes_nothing_that_it_has_not_noted(tmp_pat
             break
     assert change > 8
     assert left == [THREE]
+
+
+@pytest.mark.parametrize("second_fault", ["kill", "tear"])
+def test_a_crash_while_a_move_is_being_recovered_loses_no_line_and_no_receipt(
+    tmp_path, second_fault
+):
+    def crash_at(folder, change, fault, work):
+        folder.disk.faults = {folder.disk.changes + change: fault}
+        with contextlib.suppress(Died):
+            work()
+        folder.disk.restart()
+        pending, history = (set(folder.lines(path)) for path in (folder.pending, folder.history))
+        assert pending | history >= {ONE, TWO}, "a line is only in the journal"
+        assert not history or folder.disk.read(folder.receipts) == b"receipt\n"
+        return bool(folder.disk.faults)
+
+    for first, second in itertools.product(range(32), range(24)):
+        folder = Folder(tmp_path, ForgetfulDisk(first * 100 + second))
+        folder.disk.append(folder.pending, join_lines([ONE, TWO]))
+        history = History(folder)
+        finished = crash_at(folder, first, "kill", partial(history.move, [ONE, TWO], "receipt"))
+        crash_at(folder, second, second_fault, history.recover)
+    assert finished

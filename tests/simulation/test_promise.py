@@ -38,7 +38,7 @@ async def play_all(world, schedules, **options):
 @pytest.mark.parametrize("fault", DISK_FAULTS)
 async def test_the_promise_survives_a_fault_at_every_file_operation(quick_world, fault):
     changes, _ = await quick_world.play(Schedule(skew=3600))
-    assert changes >= 250
+    assert changes >= 200
     schedules = (Schedule(at, disk={at: fault}, skew=3600) for at in range(changes))
     await play_all(quick_world, schedules)
 

@@ -33,7 +33,7 @@ from tests.support.clock import MARCH_5, FakeClock, OtherClock
 from tests.support.disk import Died, ForgetfulDisk
 from tests.support.lines import MAC, key, line, record
 from tests.support.parties import Licensee
-from tests.support.scripted import Script, live, scripted_site
+from tests.support.scripted import Script, live, scripted_site, threads_off
 from tests.support.wire import FAULTS, Receiver, Wire
 
 START = MARCH_5 + 86400
@@ -69,7 +69,7 @@ class Schedule:
 def long_schedule(seed):
     """6 to 24 disk faults, many during the recovery from another, and 2 to 6 on the wire."""
     chance = random.Random(seed)
-    at, disk = chance.randrange(200), {}
+    at, disk = chance.randrange(150), {}
     for _ in range(chance.randint(6, 24)):
         disk[at] = chance.choice(DISK_FAULTS)
         at += chance.choice([1, 2, 3, 4, 5, 6, 8, 11, 15, 20, 28, 45])
@@ -124,6 +124,7 @@ class World:
         try:
             with (
                 contextlib.closing(self.receiver.service),
+                threads_off(),
                 mock.patch.object(Pending, "commit", watched_commit),
                 mock.patch.object(Client, "upload_some", watched_upload),
             ):

@@ -1,8 +1,8 @@
 """A site whose broker is a script and whose clock is wound by hand. The rest is real."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 from meterd.auditlog.folder import Folder
@@ -61,16 +61,11 @@ class _Playing(Source):
             cues.pop(clock.now(), lambda: None)()
 
 
-class _AtOnce(ThreadPoolExecutor):
-    """Without threads, a schedule plays out the same way every time."""
-
-    def submit(self, function, /, *args):
-        future = Future()
-        try:
-            future.set_result(function(*args))
-        except BaseException as error:
-            future.set_exception(error)
-        return future
+async def _at_once(function, /, *args, **options):
+    """Stands for `asyncio.to_thread`. Without threads, a schedule plays out the same every time."""
+    result = function(*args, **options)
+    await asyncio.sleep(0)
+    return result
 
 
 def scripted_site(licensee, clock, receiver=None, disk=None):
@@ -89,7 +84,20 @@ async def live(site, script, wire=None, *, in_step=False):
 
     With `in_step`, jobs take no time. Otherwise slots are written in the middle of them.
     """
-    asyncio.get_running_loop().set_default_executor(_AtOnce())
+    with threads_off():
+        return await _live(site, script, wire, in_step)
+
+
+@contextlib.contextmanager
+def threads_off():
+    to_thread, asyncio.to_thread = asyncio.to_thread, _at_once
+    try:
+        yield
+    finally:
+        asyncio.to_thread = to_thread
+
+
+async def _live(site, script, wire, in_step):
     jobs = Jobs(site, Trail(), wire)
     if in_step:
         script = replace(script, between=jobs.run_due)
