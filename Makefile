@@ -7,7 +7,8 @@ TOOLS := $(VENV)/.tools-installed
 # Tests start meterd hundreds of times, and compiling its imports anew would triple each start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-bounds mutate lint bench lock other-mosquittos system-packages
+.PHONY: demo test test-slow test-bounds test-vm soak mutate deb lint bench lock
+.PHONY: other-mosquittos system-packages
 
 demo: $(READY)
 	$(BIN)/meterd demo
@@ -30,6 +31,18 @@ lint: $(READY)
 
 bench: system-packages $(READY)
 	$(BIN)/python -m benchmarks $(ARGS)
+
+SEED ?= 0
+SCHEDULES ?= 1000
+soak: $(READY)
+	$(BIN)/python -m tests.simulation.soak --seed $(SEED) --schedules $(SCHEDULES) $(ARGS)
+
+deb:
+	packaging/build-deb
+
+test-vm: deb $(READY)
+	@scripts/apt-install mmdebstrap qemu-system-x86 e2fsprogs
+	$(BIN)/python -m tests.vm $(ARGS)
 
 mutate: $(TOOLS)
 	$(BIN)/python scripts/mutate.py $(ARGS)
