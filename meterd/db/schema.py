@@ -107,6 +107,8 @@ streams = Table(
 
 # A variant above 0 flags a conflict: the same counter with other content.
 # Coverage records are here too, each stamped with its start.
+# PostgreSQL does not have the foreign key. It would run a query for each row, which costs as much
+# as storing the row, and no stream is ever deleted.
 lines = Table(
     "lines",
     metadata,

@@ -8,17 +8,13 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from decimal import Decimal
 from functools import partial
-from itertools import chain
 from typing import TypeVar
 
 from meterd.base.workers import worker_pool
 from meterd.formats import ciphers
-from meterd.formats.line import Line, Reason
-from meterd.receiver.signers import Found, Signers, find_signers
+from meterd.receiver.signers import Checked, Signers, find_signers
 from meterd.receiver.store.contracts import ContractKey
-from meterd.receiver.store.lines import VerifiedLine
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -38,17 +34,21 @@ class LineChecker:
         (plaintext,) = self._map(partial(ciphers.decrypt, key, iv), [body], len(body) > _FEW_BYTES)
         return plaintext
 
-    def check(
-        self, texts: Sequence[str], keys: Mapping[str, Sequence[ContractKey]]
-    ) -> list[VerifiedLine | Reason]:
-        """A verdict for each text. `keys` names every contract whose lines may count."""
+    def check(self, texts: Sequence[str], keys: Mapping[str, Sequence[ContractKey]]) -> Checked:
+        """`keys` names every contract whose lines may count. The rejected are in order."""
         signers: Signers = {
-            contract: [(item.key, item.revoked) for item in items if not item.relay]
+            contract: {item.key: item.revoked for item in items if not item.relay}
             for contract, items in keys.items()
         }
         parts = [texts[at : at + _LINES_PER_TASK] for at in range(0, len(texts), _LINES_PER_TASK)]
         found = self._map(partial(find_signers, signers), parts, len(texts) > _FEW_LINES)
-        return list(map(_verdict, texts, chain.from_iterable(found)))
+        whole = Checked([], {})
+        for number, (runs, rejected) in enumerate(found):
+            whole.runs.extend(runs)
+            whole.rejected.update(
+                (number * _LINES_PER_TASK + at, rejected[at]) for at in sorted(rejected)
+            )
+        return whole
 
     def close(self) -> None:
         with self._lock:
@@ -65,13 +65,3 @@ class LineChecker:
             except BrokenProcessPool:
                 self.close()  # A worker was killed. The next batch gets new ones.
         return list(map(work, parts))
-
-
-def _verdict(text: str, found: Found) -> VerifiedLine | Reason:
-    if isinstance(found, Reason):
-        return found
-    if len(found) == 2:
-        return VerifiedLine(*found)
-    (contract, mac, kind, instance, signer), stamp, average, counter, respelt = found
-    line = Line(contract, mac, kind, instance, stamp, Decimal(average), counter, respelt or text)
-    return VerifiedLine(line, signer)

@@ -12,7 +12,6 @@ from dataclasses import dataclass, field, replace
 
 from meterd.errors import FormatError
 from meterd.formats.envelope import Call, Envelope
-from meterd.formats.line import Reason
 from meterd.formats.messages import (
     MAX_FETCH_LINES,
     HoldingsAnswer,
@@ -48,13 +47,14 @@ class Answer:
 
 @dataclass(frozen=True)
 class _Sender:
-    """An authenticated key. It may act for the `allowed` contracts: a renewal leaves it with two.
+    """An authenticated key."""
 
-    `synced` are those that one sync covers. A relay syncs each of its contracts by itself.
-    """
-
-    allowed: list[str]
-    synced: list[str]
+    allowed: list[str] = field(default_factory=list)
+    """The contracts that it may act for: a renewal leaves it with two."""
+    synced: list[str] = field(default_factory=list)
+    """Those that one sync covers. A relay syncs each of its contracts by itself."""
+    keys: dict[str, list[contracts.ContractKey]] = field(default_factory=dict)
+    """For an upload, every key of each allowed contract."""
 
 
 def answer(
@@ -66,12 +66,11 @@ def answer(
         context = replace(context, tenant_identification=envelope.contract, user_id=envelope.sender)
         # A new server's key is not known yet: a password or an invitation authenticates it.
         enrols = call in (Call.VALIDATE, Call.JOIN)
-        sender = _Sender([], []) if enrols else _authenticate(service, envelope)
+        sender = _Sender() if enrols else _authenticate(service, envelope)
         plaintext, keys = envelope.open(service.identity.wrapping, service.checker.decrypt)
         match call:
             case Call.UPLOAD:
-                receipt = _upload(service, envelope, plaintext, sender.allowed, context)
-                return Answer(receipt.encode())
+                return Answer(_upload(service, envelope, plaintext, sender, context).encode())
             case Call.HOLDINGS:
                 reply = _holdings(service, envelope, plaintext, sender, context)
             case Call.FETCH:
@@ -103,31 +102,29 @@ def _authenticate(service: Service, envelope: Envelope) -> _Sender:
         if known.revoked is not None:
             raise RequestError(403, f"key {sender} is revoked; run: meterd rotate-key")
         allowed = contracts.contracts_of(connection, sender)
-    return _Sender(allowed, [contract] if known.relay else allowed)
+        signers = {
+            name: keys if name == contract else contracts.keys_of(connection, name)
+            for name in (allowed if envelope.call is Call.UPLOAD else ())
+        }
+    return _Sender(allowed, [contract] if known.relay else allowed, signers)
 
 
 def _upload(
-    service: Service, envelope: Envelope, plaintext: bytes, allowed: list[str], context: Context
+    service: Service, envelope: Envelope, plaintext: bytes, sender: _Sender, context: Context
 ) -> str:
     if plaintext.count(b"\n") > MAX_UPLOAD_LINES:
         raise RequestError(413, f"a batch may hold {MAX_UPLOAD_LINES} lines at most")
     texts, batch = split_lines(plaintext), batch_digest(plaintext)
     inputs = {"lines": len(texts), "batch": batch, "trail": envelope.trail}
     with service.trail.action(Kind.UPLOAD, context, **inputs) as outputs:
-        with service.database.reading() as connection:
-            keys = {contract: contracts.keys_of(connection, contract) for contract in allowed}
-        verdicts = service.checker.check(texts, keys)
-        rejected = tuple(
-            Rejection(number, verdict)
-            for number, verdict in enumerate(verdicts, 1)
-            if isinstance(verdict, Reason)
-        )
+        checked = service.checker.check(texts, sender.keys)
+        rejected = tuple(Rejection(at + 1, reason) for at, reason in checked.rejected.items())
         with service.database.writing() as connection:
-            contracts.lock_contracts(connection, allowed)
+            contracts.lock_contracts(connection, sender.allowed)
             if earlier := uploads.find_receipt(connection, envelope):
                 outputs.update(replayed=True)
                 return earlier
-            stored = lines.add_lines(connection, (v for v in verdicts if not isinstance(v, Reason)))
+            stored = lines.add_runs(connection, checked.runs)
             now = service.clock.now()
             counts = {"new": stored.new, "repeated": stored.repeated, "conflicts": stored.conflicts}
             outputs.update(counts, rejected=len(rejected))

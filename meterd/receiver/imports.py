@@ -10,10 +10,10 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from itertools import groupby, islice
+from operator import attrgetter
 from typing import IO
 
 from meterd.formats.coverage import COVERAGE
-from meterd.formats.line import Reason
 from meterd.formats.messages import join_lines
 from meterd.formats.receipt import Receipt, batch_digest
 from meterd.formats.signed import sign_statement
@@ -142,21 +142,20 @@ def _store(
     """Returns the number of lines in conflict. It counts the records in `records`."""
     with service.database.reading() as connection:
         keys = {contract: contracts.keys_of(connection, contract)}
-    verdicts = service.checker.check([candidate.text for candidate in batch], keys)
-    verified, covering = [], []
-    for candidate, verdict in zip(batch, verdicts, strict=True):
-        if isinstance(verdict, Reason):
-            summary.discard(candidate.file, candidate.number, verdict)
-        elif verdict.line.type == COVERAGE:
-            covering.append(verdict)
-        else:
-            verified.append((candidate.file, verdict))
-    conflicts = 0
-    if verified or covering:
+    by_file, conflicts = [], 0
+    for file, found in groupby(batch, attrgetter("file")):
+        own = list(found)
+        runs, rejected = service.checker.check([candidate.text for candidate in own], keys)
+        for position, reason in rejected.items():
+            summary.discard(file, own[position].number, reason)
+        if runs:
+            by_file.append((file, runs))
+    if by_file:
         with service.database.writing() as connection:
-            lines.add_lines(connection, covering, records)
-            for file, found in groupby(verified, lambda pair: pair[0]):
-                stored = lines.add_lines(connection, (item for _, item in found))
+            contracts.lock_contracts(connection, [contract])
+            for file, runs in by_file:
+                lines.add_runs(connection, (r for r in runs if r.stream.type == COVERAGE), records)
+                stored = lines.add_runs(connection, (r for r in runs if r.stream.type != COVERAGE))
                 summary.accept(file, valid=stored.new, duplicate=stored.repeated)
                 conflicts += stored.conflicts
     return conflicts

@@ -15,7 +15,6 @@ from meterd.config.keyfiles import read_receiver_keys
 from meterd.errors import MeterdError, UploadError
 from meterd.formats.coverage import LineOrRecord
 from meterd.formats.keys import Crypto
-from meterd.formats.line import Reason
 from meterd.formats.messages import Holdings, Origin
 from meterd.receiver.context import Service
 from meterd.receiver.settings import Upstream
@@ -130,9 +129,10 @@ class _ContractLines:
 
     def add(self, fetched: Sequence[LineOrRecord]) -> None:
         texts = [line.text for line in fetched]
-        verdicts = self._service.checker.check(texts, {self._contract: self.keys})
+        runs = self._service.checker.check(texts, {self._contract: self.keys}).runs
         with self._service.database.writing() as connection:
-            lines.add_lines(connection, (v for v in verdicts if not isinstance(v, Reason)))
+            contracts.lock_contracts(connection, [self._contract])
+            lines.add_runs(connection, runs)
 
     def delivered(self, delivery: Delivery) -> None:
         with storage_errors(f"write {self._receipts}"):

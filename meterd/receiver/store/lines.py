@@ -11,8 +11,6 @@ that read for the figures or for an export tell the two apart.
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 from sqlalchemy import (
@@ -33,12 +31,12 @@ from meterd.formats.coverage import (
     MAX_RECORD_SECONDS,
     LineOrRecord,
     Record,
-    parse_line_or_record,
     parse_record,
 )
 from meterd.formats.line import Line, Stream, parse_line
 from meterd.formats.messages import Holdings, Origin, Summary, holdings_digest
 from meterd.formats.rangeset import RangeSet
+from meterd.receiver.signers import Run
 from meterd.receiver.store.contracts import lock_contracts
 from meterd.receiver.store.months import note_lines
 
@@ -48,6 +46,8 @@ _OF_RECORDS = streams.c.type == COVERAGE
 _STREAM = select(streams).where(
     *(streams.c[part] == bindparam(part) for part in ("contract", "instance", "type"))
 )
+_ADD_STREAM = insert(streams).returning(streams.c.id)
+_CHANGE_STREAM = update(streams).where(streams.c.id == bindparam("number"))
 _RANGE = (
     select(lines.c.counter, lines.c.text)
     .where(
@@ -85,22 +85,26 @@ class LineCounts:
     conflicts: int = 0
 
 
-def add_lines(
-    connection: Connection, verified: Iterable[VerifiedLine], counts: LineCounts | None = None
+def add_runs(
+    connection: Connection, runs: Iterable[Run], counts: LineCounts | None = None
 ) -> LineCounts:
-    """With `counts`, it adds to those and returns them."""
-    by_stream: dict[Stream, list[VerifiedLine]] = defaultdict(list)
-    for name, run in groupby(verified, attrgetter("line.contract", "line.instance", "line.type")):
-        by_stream[Stream(*name)] += run
-    lock_contracts(connection, {stream.contract for stream in by_stream})
+    """Lock their contracts first. With `counts`, it adds to those and returns them."""
     stored = counts or LineCounts()
     changed: dict[str, list[int]] = defaultdict(list)
-    for stream, items in by_stream.items():
-        row = _find_stream(connection, stream) or _add_stream(connection, items[0])
-        changed[stream.contract] += _add_to_stream(connection, row, [x.line for x in items], stored)
+    for run in runs:
+        changed[run.stream.contract] += _add_run(connection, run, stored)
     for contract, stamps in changed.items():
         note_lines(connection, contract, stamps)
     return stored
+
+
+def add_lines(connection: Connection, verified: Iterable[VerifiedLine]) -> LineCounts:
+    """As `add_runs`, for lines that were checked one by one. It locks their contracts."""
+    grouped: dict[tuple[Stream, str], list[LineOrRecord]] = defaultdict(list)
+    for line, signer in verified:
+        grouped[line.stream, signer].append(line)
+    lock_contracts(connection, {stream.contract for stream, _ in grouped})
+    return add_runs(connection, (Run.of(some, signer) for (_, signer), some in grouped.items()))
 
 
 def holdings(connection: Connection, contract: str, origin: Origin | None = None) -> Holdings:
@@ -182,55 +186,51 @@ def _find_stream(connection: Connection, stream: Stream) -> Row[Any] | None:
     return connection.execute(_STREAM, stream._asdict()).first()
 
 
-def _add_stream(connection: Connection, first: VerifiedLine) -> Row[Any]:
-    line = first.line
-    values = {"mac": line.mac, "signer": first.signer, "counters": "", **line.stream._asdict()}
-    stamps = {"first_stamp": line.stamp, "last_stamp": line.stamp}
-    return connection.execute(insert(streams).returning(streams), values | stamps).one()
-
-
 def _texts(connection: Connection, stream: int, counters: RangeSet) -> Iterator[tuple[int, str]]:
     for low, high in counters.ranges:
         for row in connection.execute(_RANGE, {"stream": stream, "low": low, "high": high}).all():
             yield row.counter, row.text
 
 
-def _add_to_stream(
-    connection: Connection, stream: Row[Any], offered: Sequence[LineOrRecord], stored: LineCounts
-) -> list[int]:
+def _add_run(connection: Connection, run: Run, stored: LineCounts) -> list[int]:
     """Returns the stamps of the new lines, and of those with which they conflict."""
-    held, counters = RangeSet.parse(stream.counters), RangeSet.of(x.counter for x in offered)
+    stream, counters = _find_stream(connection, run.stream), RangeSet.of(run.counters)
+    held = RangeSet.parse(stream.counters if stream else "")
     known: dict[int, list[str]] = defaultdict(list)
-    for counter, text in _texts(connection, stream.id, counters & held):
+    for counter, text in _texts(connection, stream.id, counters & held) if stream else ():
         known[counter].append(text)
 
-    rows, stamps, number = [], [], stream.id
-    for line in offered:
-        if rivals := known[line.counter]:
-            if any(text.rpartition("|")[0] == line.content for text in rivals):
+    rows, rivalled = [], []
+    for counter, stamp, text in zip(run.counters, run.stamps, run.texts, strict=True):
+        if rivals := known[counter]:
+            if any(rival.rpartition("|")[0] == text.rpartition("|")[0] for rival in rivals):
                 stored.repeated += 1
                 continue
             stored.conflicts += 1
-            stamps += [at for text in rivals for at in _stamps(parse_line_or_record(text))]
-        rows.append((number, line.counter, len(rivals), line.stamp, line.text))
-        stamps += _stamps(line)
-        rivals.append(line.text)
-    if rows:
-        stored.new += len(rows)
-        insert_many(connection, lines.name, lines.c.keys(), rows)
-        connection.execute(
-            update(streams).where(streams.c.id == number),
-            {
-                "counters": str(held | counters),
-                "first_stamp": min(stream.first_stamp, *stamps),
-                "last_stamp": max(stream.last_stamp, *stamps),
-            },
-        )
+            rivalled += rivals
+        rows.append((counter, len(rivals), stamp, text))
+        rivals.append(text)
+    if not rows:
+        return []
+    stored.new += len(rows)
+
+    if run.stream.type == COVERAGE:
+        stamps = [at for text in (*rivalled, *(row[3] for row in rows)) for at in _spanned(text)]
+    else:
+        stamps = [row[2] for row in rows] + [parse_line(text).stamp for text in rivalled]
+    ends = [min(stamps), max(stamps), *((stream.first_stamp, stream.last_stamp) if stream else ())]
+    values = {"counters": str(held | counters), "first_stamp": min(ends), "last_stamp": max(ends)}
+    if stream:
+        number = stream.id
+        connection.execute(_CHANGE_STREAM, {"number": number, **values})
+    else:
+        origin = {"mac": run.mac, "signer": run.signer, **run.stream._asdict()}
+        number = connection.execute(_ADD_STREAM, origin | values).scalar_one()
+    insert_many(connection, lines.name, lines.c.keys(), ((number, *row) for row in rows))
     return stamps
 
 
-def _stamps(line: LineOrRecord) -> Sequence[int]:
-    """A line's stamp. For a record, its first and last second, and one in each day between."""
-    if isinstance(line, Record):
-        return *range(line.stamp, line.coverage.end, _DAY_SECONDS), line.coverage.end - 1
-    return (line.stamp,)
+def _spanned(record: str) -> tuple[int, ...]:
+    """A record's first and last second, and one in each day between."""
+    coverage = parse_record(record).coverage
+    return *range(coverage.start, coverage.end, _DAY_SECONDS), coverage.end - 1

@@ -1,4 +1,7 @@
-"""Invitations, the sites that have used them, and the statements that a relay passes on."""
+"""Invitations, the sites that have used them, and the statements that a relay passes on.
+
+On PostgreSQL it also drops the foreign key of the lines, for the reason that `schema` gives.
+"""
 
 import sqlalchemy as sa
 from alembic import op
@@ -8,6 +11,8 @@ down_revision = "0003"
 
 
 def upgrade() -> None:
+    if op.get_bind().dialect.name == "postgresql":
+        op.drop_constraint("lines_stream_fkey", "lines")
     op.create_table(
         "invitations",
         sa.Column("id", sa.Text, primary_key=True),
