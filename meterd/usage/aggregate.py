@@ -1,375 +1,307 @@
-"""The first stage of the figures: lines become the cluster's total for each slot of a month.
+"""The first stage of the figures: lines and records become the cluster's total for each slot.
 
-`add_up` keeps one line for each counter of each instance, infers the length of the instance's
-slots, puts each line in its slot, and sums the instances.
+`instances` matches the lines with their records, `parts` puts them in slots, and `overlap` takes
+out what was seen twice. This file sums the rest, and notes how well each site saw its broker.
 
-A month depends only on the lines stamped in `stamps_needed(month)` and on lines that conflict with
-those. So a store can work out one month at a time, and keep it (`dump_months`) until such a line
-arrives.
+Parts with records are summed exactly, and only the total is rounded. So a restart's two parts give
+what one line would have said, and rounding does not pile up over the servers of a cluster.
+
+A month depends only on the lines and records in `stamps_needed`, and on lines that conflict with
+those. So a store can work out one month at a time, and keep it until such a line arrives.
 """
 
-import json
-import re
-from array import array
-from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from decimal import Decimal
-from functools import lru_cache
-from itertools import groupby, pairwise
-from math import gcd
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import UTC, tzinfo
+from decimal import ROUND_HALF_UP, Decimal
+from itertools import chain, groupby
 from operator import attrgetter
-from statistics import median_high
-from sys import intern
-from typing import Any, NamedTuple
 
-from meterd.formats.line import Line
+from meterd.formats.coverage import LineOrRecord, Quality
 from meterd.formats.rangeset import RangeSet
-from meterd.usage.calendar import ALL_TIME, month_of, seconds_of
+from meterd.formats.terms import MonthTerms, Void
+from meterd.usage.calendar import month_of, seconds_of
+from meterd.usage.instances import (
+    LINE_MARGIN_SECONDS,
+    MARGIN_SECONDS,
+    RECORD_CONTRADICTED,
+    RECORD_MISSING,
+    Instance,
+    Selection,
+    collect,
+    server_name,
+)
+from meterd.usage.overlap import Found, resolve
+from meterd.usage.parts import Part, Run, place
+from meterd.usage.slots import (
+    LENGTHS,
+    TOLERANCE_SECONDS,
+    USUAL_SECONDS,
+    SlotValue,
+    infer_lengths,
+    next_start,
+    slot_start,
+)
+from meterd.usage.sums import (
+    VERSION,
+    Finding,
+    MonthUsage,
+    ServerMonth,
+    SiteMonth,
+    State,
+    between,
+    dump_months,
+    joined_sites,
+    load_months,
+    union,
+)
 
-USUAL_SECONDS = 600
-TOLERANCE_SECONDS = 60
-LENGTHS = tuple(length for length in range(1, 3601) if 3600 % length == 0)
-_MARGIN_SECONDS = 3600
-_MAC = re.compile(r"[0-9A-F]{12}")
+__all__ = [
+    "LENGTHS",
+    "MARGIN_SECONDS",
+    "TOLERANCE_SECONDS",
+    "USUAL_SECONDS",
+    "VERSION",
+    "MonthUsage",
+    "ServerMonth",
+    "SiteMonth",
+    "SlotValue",
+    "add_up",
+    "add_up_month",
+    "dump_months",
+    "infer_lengths",
+    "load_months",
+    "months_touched",
+    "slot_start",
+    "stamps_needed",
+]
 
-# Of a stored month. Raise it also when the rules for adding up change, so that every stored month
-# is worked out again.
-VERSION = 1
+LINES_MISSING = "lines_missing"
 
-
-class SlotValue(NamedTuple):
-    """The fields of a line that the figures need."""
-
-    counter: int
-    stamp: int
-    average: Decimal
-    mac: str
-
-
-@dataclass(frozen=True)
-class ServerMonth:
-    """One server's part of a month.
-
-    `server` is the MAC address in one spelling, or the instance id where there is none.
-    """
-
-    server: str
-    counters: Mapping[str, RangeSet]
-    """By instance id."""
-    covered: RangeSet
-    """Every second of the slots that it reported."""
-    peak: Decimal
-    conflicts: int
-    skewed: int
-    """Lines stamped more than 60 s from the start of their slot."""
-    skew: int
-    """The furthest that a stamp was from the start of its slot. Negative is early."""
+_CENT = Decimal("0.01")
 
 
-@dataclass(frozen=True)
-class MonthUsage:
-    """One month's totals for a contract and type.
-
-    `slots` are the starts of the slots reported, in order, and `totals` their values.
-    """
-
-    contract: str
-    type: str
-    month: str
-    slot_seconds: int
-    slots: tuple[int, ...]
-    totals: tuple[Decimal, ...]
-    servers: tuple[ServerMonth, ...]
+def stamps_needed(month: str | range) -> range:
+    """For a UTC month, or any seconds. A record is needed if any of its time lies in these."""
+    seconds = seconds_of(month) if isinstance(month, str) else month
+    return range(seconds.start - MARGIN_SECONDS, seconds.stop + MARGIN_SECONDS)
 
 
-def stamps_needed(month: str) -> range:
-    seconds = seconds_of(month)
-    return range(seconds.start - _MARGIN_SECONDS, seconds.stop + _MARGIN_SECONDS)
-
-
-def months_touched(stamp: int) -> set[str]:
+def months_touched(stamp: int, zone: tzinfo = UTC) -> set[str]:
     """The one or two months that a new line may change.
 
     A line that conflicts with others may change their months too.
     """
-    return {month_of(stamp - _MARGIN_SECONDS), month_of(stamp + _MARGIN_SECONDS)}
+    return {month_of(stamp + way * LINE_MARGIN_SECONDS, zone) for way in (-1, 1)}
 
 
 def add_up(
-    lines: Iterable[Line], *, only: str | None = None, slot_seconds: int | None = None
+    lines: Iterable[LineOrRecord],
+    *,
+    only: str | None = None,
+    slot_seconds: int | None = None,
+    zone: tzinfo = UTC,
+    voids: Sequence[Void] = (),
 ) -> list[MonthUsage]:
     """One entry for each contract, type and month with lines, in that order.
 
-    The lines may come in any order, and repeats do no harm. `only` names the one month wanted.
-    `slot_seconds` overrides the length that would be inferred.
+    Lines and records may come in any order, and repeats do no harm. `only` names the one month
+    wanted. `slot_seconds` overrides the length that would be inferred for lines without records.
     """
-    series: defaultdict[tuple[str, str], defaultdict[str, _Instance]]
-    series = defaultdict(lambda: defaultdict(_Instance))
-    for line in lines:
-        series[line.contract, line.type][line.instance].add(line)
     found = []
-    for (contract, kind), instances in sorted(series.items()):
-        by_month: defaultdict[str, dict[str, _Instance]] = defaultdict(dict)
-        for name, instance in instances.items():
-            instance.deduplicate()
-            for month in instance.months():
-                by_month[month][name] = instance
-        for month, present in sorted(by_month.items()):
-            if only in (None, month) and (placed := list(_place(month, present, slot_seconds))):
-                found.append(_month_usage(contract, kind, month, placed))
+    for series, instances in collect(lines).items():
+        hours = set().union(*(instance.hours() for instance in instances))
+        months = {
+            m for hour in hours for at in (hour, hour + 3599) for m in months_touched(at, zone)
+        }
+        for month in sorted(months if only is None else months & {only}):
+            stretch = Stretch(instances, seconds_of(month, zone), voids, slot_seconds)
+            if (usage := stretch.sums(*series, month)) and (usage.slots or usage.voided):
+                found.append(usage)
     return found
 
 
-@lru_cache(maxsize=1 << 16)
-def _interned(average: Decimal) -> Decimal:
-    return average
+def add_up_month(
+    items: Iterable[LineOrRecord], terms: MonthTerms, voids: Sequence[Void] = ()
+) -> list[MonthUsage]:
+    """One entry for each contract and type of which the month has anything, if only blind time."""
+    return [
+        usage
+        for series, instances in collect(items).items()
+        if (usage := Stretch(instances, terms.seconds, voids).sums(*series, terms.month))
+    ]
 
 
-class _Instance:
-    """One instance's lines, kept as columns because there may be millions."""
-
-    def __init__(self) -> None:
-        self._counters, self._stamps = array("q"), array("q")
-        self._averages: list[Decimal] = []
-        self._macs: list[str] = []
-        self.conflicts: set[int] = set()
-
-    def add(self, line: Line) -> None:
-        self._counters.append(line.counter)
-        self._stamps.append(line.stamp)
-        self._averages.append(_interned(line.average))
-        self._macs.append(intern(line.mac))
-
-    def deduplicate(self) -> None:
-        """Keeps the highest line for each counter, and sorts by stamp."""
-        kept = []
-        for counter, group in groupby(sorted(self._slice(0, None)), attrgetter("counter")):
-            same_counter = list(group)
-            if same_counter[0] != same_counter[-1]:
-                self.conflicts.add(counter)
-            kept.append(max(same_counter, key=attrgetter("average")))
-        kept.sort(key=attrgetter("stamp"))
-        self._counters = array("q", [value.counter for value in kept])
-        self._stamps = array("q", [value.stamp for value in kept])
-        self._averages = [value.average for value in kept]
-        self._macs = [value.mac for value in kept]
-
-    def months(self) -> set[str]:
-        hours = {stamp - stamp % _MARGIN_SECONDS for stamp in self._stamps}
-        return {month for hour in hours for month in months_touched(hour)}
-
-    def between(self, start: int, stop: int) -> list[SlotValue]:
-        return self._slice(bisect_left(self._stamps, start), bisect_left(self._stamps, stop))
-
-    def _slice(self, start: int, stop: int | None) -> list[SlotValue]:
-        columns = self._counters, self._stamps, self._averages, self._macs
-        return list(map(SlotValue, *(column[start:stop] for column in columns)))
+def rounded(value: Decimal) -> Decimal:
+    return value.quantize(_CENT, ROUND_HALF_UP)
 
 
-@dataclass(frozen=True)
-class _InstanceMonth:
-    """An instance's lines in one month, and the start of the slot of each."""
+class Stretch:
+    """The lines and records of one contract and type in a stretch of time, such as a month."""
 
-    instance: str
-    slot_seconds: int
-    values: list[SlotValue]
-    slots: list[int]
-    conflicts: int
+    def __init__(
+        self,
+        instances: Iterable[Instance],
+        seconds: range,
+        voids: Sequence[Void],
+        forced_length: int | None = None,
+    ) -> None:
+        self.selections = [found for one in instances if (found := one.select(seconds, voids))]
+        self.runs = place(self.selections, seconds, forced_length)
+        self._seconds = seconds
+        self._voids = voids
 
-    @property
-    def server(self) -> str:
-        mac = self.values[0].mac.strip()
-        digits = re.sub("[-:. ]", "", mac.upper())
-        if _MAC.fullmatch(digits):
-            return ":".join(re.findall("..", digits))
-        return mac or self.instance
-
-
-def _place(
-    month: str, instances: dict[str, _Instance], forced: int | None
-) -> Iterator[_InstanceMonth]:
-    def lengths(start: int, stop: int) -> dict[str, int]:
-        if forced:
-            return dict.fromkeys(instances, forced)
-        around = start - _MARGIN_SECONDS, stop + _MARGIN_SECONDS
-        return infer_lengths({n: r for n, i in instances.items() if (r := i.between(*around))})
-
-    def first_stamps(midnight: int) -> dict[str, int]:
-        # Both months judge by the same lines here, so exactly one of them takes each early stamp.
-        return {
-            name: next(
-                stamp
-                for stamp in range(midnight - TOLERANCE_SECONDS, midnight + 1)
-                if slot_start(stamp, length) >= midnight
-            )
-            for name, length in lengths(midnight, midnight).items()
-            if midnight in ALL_TIME
+    def sums(self, contract: str, kind: str, month: str) -> MonthUsage | None:
+        """None if nothing at all was reported."""
+        findings = self._findings()
+        voided = {
+            selection.instance: counters
+            for selection in self.selections
+            if (counters := RangeSet.of(value.counter for value, _ in self._voided(selection)))
         }
-
-    seconds = seconds_of(month)
-    starts, stops = first_stamps(seconds.start), first_stamps(seconds.stop)
-    for name, length in sorted(lengths(seconds.start, seconds.stop).items()):
-        instance = instances[name]
-        values = instance.between(starts.get(name, seconds.start), stops.get(name, seconds.stop))
-        if values:
-            first, last = seconds.start, seconds.stop - length
-            slots = [min(max(slot_start(r.stamp, length), first), last) for r in values]
-            conflicts = sum(value.counter in instance.conflicts for value in values)
-            yield _InstanceMonth(name, length, values, slots, conflicts)
-
-
-def _month_usage(contract: str, kind: str, month: str, placed: list[_InstanceMonth]) -> MonthUsage:
-    lengths = {instance.slot_seconds for instance in placed}
-    length = max(lengths) if len(lengths) == 1 else min(max(lengths), USUAL_SECONDS)
-    totals = _totals(placed, length)
-    slots = sorted(totals)
-    servers = tuple(
-        _server_month(server, list(instances), length)
-        for server, instances in groupby(
-            sorted(placed, key=attrgetter("server")), attrgetter("server")
+        parts = [part for run in self.runs for part in run.inside()]
+        sites = joined_sites(self._sites())
+        if not (sites or findings):
+            return None
+        lengths = {part.run.slot_seconds for part in parts} or {USUAL_SECONDS}
+        length = max(lengths) if len(lengths) == 1 else min(max(lengths), USUAL_SECONDS)
+        totals = _totals([part for part in parts if part.is_counted], length)
+        slots, site = sorted(totals), attrgetter("run.site")
+        return MonthUsage(
+            *(contract, kind, month, length, tuple(slots), tuple(totals[s] for s in slots)),
+            servers=tuple(
+                _server_month(list(group), length)
+                for _, group in groupby(sorted(parts, key=site), site)
+            ),
+            start=self._seconds.start,
+            end=self._seconds.stop,
+            voided=voided,
+            sites=sites,
+            findings=findings,
         )
-    )
-    return MonthUsage(
-        contract, kind, month, length, tuple(slots), tuple(totals[s] for s in slots), servers
-    )
+
+    def _findings(self) -> dict[Finding, RangeSet]:
+        found = defaultdict(list)
+        for finding, milliseconds in chain(
+            resolve(self.runs, self._seconds), *map(self._sight, self.runs), self._voided_time()
+        ):
+            if milliseconds:
+                found[finding].append(milliseconds)
+        return {finding: union(found[finding]) for finding in sorted(found)}
+
+    def _sight(self, run: Run) -> Found:
+        """How well a run saw its broker."""
+        parts, site = run.inside(), run.site
+        yield Finding(State.SLOT, site, str(run.slot_seconds)), _slots_of(parts)
+        if not run.coverages:
+            usual = RECORD_MISSING if run.selection.records else ""
+            contradicted = [p for p in parts if p.value.counter in run.selection.contradicted]
+            others = [p for p in parts if p.value.counter not in run.selection.contradicted]
+            yield Finding(State.UNRECORDED, site, RECORD_CONTRADICTED), _slots_of(contradicted)
+            yield Finding(State.UNRECORDED, site, usual), _slots_of(others)
+            return
+        seen, ours = union(part.seen for part in parts), self._time_of(run)
+        yield Finding(State.SEEN, site), seen
+        for coverage in run.coverages:
+            if coverage.skew is not None and abs(coverage.skew) > TOLERANCE_SECONDS:
+                period = between(coverage.start * 1000, coverage.end * 1000)
+                yield Finding(State.CLOCK, site, str(coverage.skew)), period & ours
+        stated = _periods(run)
+        for (quality, cause), milliseconds in stated.items():
+            if quality is Quality.APPROXIMATE:
+                yield Finding(State.APPROXIMATE, site, cause), milliseconds & seen
+            elif quality is Quality.BLIND:
+                yield Finding(State.BLIND, site, cause), milliseconds & ours
+        claimed = union(ms for (quality, _), ms in stated.items() if quality is not Quality.BLIND)
+        if lacking := (claimed & ours) - seen:
+            length = run.slot_seconds * 1000
+            starts = (value.stamp * 1000 // length * length for value in run.selection.bare)
+            lacking -= RangeSet.spanning((start, start + length - 1) for start in starts)
+            yield Finding(State.BLIND, site, LINES_MISSING), lacking
+
+    def _time_of(self, run: Run) -> RangeSet:
+        """The milliseconds of the run's slots that start in this stretch and are not voided."""
+        voids = (void for void in self._voids if void.applies_to(run.site, run.instance))
+        voided = (_slots_in(void.within(self._seconds), run.slot_seconds) for void in voids)
+        return _slots_in(self._seconds, run.slot_seconds) - union(voided)
+
+    def _voided_time(self) -> Found:
+        for void in self._voids:
+            if void.key is None:
+                period = void.within(self._seconds)
+                milliseconds = between(period.start * 1000, period.stop * 1000)
+                yield Finding(State.VOIDED, void.site or ""), milliseconds
+
+    def _voided(self, selection: Selection) -> list[tuple[SlotValue, str]]:
+        return [(value, site) for value, site in selection.voided if value.stamp in self._seconds]
+
+    def _sites(self) -> Iterator[SiteMonth]:
+        for run in self.runs:
+            blind = (ms for (quality, _), ms in _periods(run).items() if quality is Quality.BLIND)
+            if reported := _slots_of(run.inside()) | (union(blind) & self._time_of(run)):
+                seconds = RangeSet.spanning((a // 1000, b // 1000) for a, b in reported.ranges)
+                yield SiteMonth(run.site, (run.server,), seconds, voided=False)
+        for selection in self.selections:
+            for value, site in self._voided(selection):
+                macs = (server_name(value.mac, selection.instance),)
+                seconds = between(value.stamp, value.stamp + USUAL_SECONDS)
+                yield SiteMonth(site, macs, seconds, voided=True)
 
 
-def _totals(placed: list[_InstanceMonth], length: int) -> dict[int, Decimal]:
+def _periods(run: Run) -> dict[tuple[Quality, str], RangeSet]:
+    found = defaultdict(list)
+    for coverage in run.coverages:
+        for period in coverage.periods:
+            found[period.quality, period.cause].append((period.start_ms, period.end_ms - 1))
+    return {key: RangeSet.spanning(pairs) for key, pairs in found.items()}
+
+
+def _slots_of(parts: Iterable[Part]) -> RangeSet:
+    return RangeSet.spanning(part.slot_ms for part in parts)
+
+
+def _slots_in(seconds: range, length: int) -> RangeSet:
+    """The milliseconds of the slots that start in `seconds`."""
+    start, stop = next_start(seconds.start, length), next_start(seconds.stop, length)
+    return between(start * 1000, stop * 1000)
+
+
+def _totals(parts: Iterable[Part], length: int) -> dict[int, Decimal]:
     """Slots of another length count by the seconds that they share with each slot of `length`."""
-    session_seconds: defaultdict[int, Decimal] = defaultdict(Decimal)
-    for instance in placed:
-        for value, start in zip(instance.values, instance.slots, strict=True):
-            if instance.slot_seconds == length:
-                session_seconds[start] += value.average * length
-                continue
-            stop = start + instance.slot_seconds
-            for slot in range(start - start % length, stop, length):
-                shared = min(stop, slot + length) - max(start, slot)
-                session_seconds[slot] += value.average * shared
-    return {slot: amount / length for slot, amount in session_seconds.items()}
+    amounts: defaultdict[int, Decimal] = defaultdict(Decimal)
+    recorded = set()
+    for part in parts:
+        start, own = part.slot, part.run.slot_seconds
+        if own == length:
+            amounts[start] += part.amount
+            if part.seen.ranges:
+                recorded.add(start)
+            continue
+        for slot in range(start - start % length, start + own, length):
+            shared = min(start + own, slot + length) - max(start, slot)
+            amounts[slot] += part.amount * shared / own
+            if part.seen.ranges:
+                recorded.add(slot)
+    return {
+        slot: rounded(amount / length) if slot in recorded else amount / length
+        for slot, amount in amounts.items()
+    }
 
 
-def _server_month(server: str, placed: list[_InstanceMonth], length: int) -> ServerMonth:
-    offsets = Counter(
-        value.stamp - slot
-        for instance in placed
-        for value, slot in zip(instance.values, instance.slots, strict=True)
-    )
+def _server_month(parts: list[Part], length: int) -> ServerMonth:
+    offsets = Counter(part.value.stamp - part.slot for part in parts)
+    counters = defaultdict(list)
+    for part in parts:
+        counters[part.run.instance].append(part.value.counter)
+    # A part that is not counted still shows what this site saw.
+    sums = [[part for part in parts if part.is_counted], *([p] for p in parts if not p.is_counted)]
     return ServerMonth(
-        server=server,
-        counters={p.instance: RangeSet.of(r.counter for r in p.values) for p in placed},
-        covered=RangeSet.spanning(
-            (slot, slot + p.slot_seconds - 1) for p in placed for slot in p.slots
-        ),
-        peak=max(_totals(placed, length).values()),
-        conflicts=sum(instance.conflicts for instance in placed),
+        server=min(part.run.server for part in parts),
+        counters={instance: RangeSet.of(numbers) for instance, numbers in counters.items()},
+        covered=RangeSet.spanning((p.slot, p.slot + p.run.slot_seconds - 1) for p in parts),
+        peak=max(total for some in sums for total in _totals(some, length).values()),
+        conflicts=sum(part.value.counter in part.run.selection.conflicts for part in parts),
         skewed=sum(count for offset, count in offsets.items() if abs(offset) > TOLERANCE_SECONDS),
         skew=max(sorted(offsets), key=abs),
+        site=parts[0].run.site,
     )
-
-
-def slot_start(stamp: int, length: int) -> int:
-    """A stamp a little before a slot belongs to it. In short slots, the nearest start wins."""
-    early = stamp + min(TOLERANCE_SECONDS, (length - 1) // 2)
-    return early - early % length
-
-
-def infer_lengths(instances: Mapping[str, Sequence[SlotValue]]) -> dict[str, int]:
-    """The slot length of each instance, in seconds.
-
-    A line does not state its slot's length. Other products always use 10 minutes, with stamps that
-    may be skewed. meterd uses any length that divides an hour, and stamps the exact start. So 10
-    minutes is assumed until the steps, the seconds from one counter to the next, show something
-    else. An instance that wrote too little to tell follows the one that is nearest in time.
-    """
-    own = {name: _own_length(values) for name, values in instances.items()}
-    stamps: defaultdict[int, list[int]] = defaultdict(list)
-    if None in own.values():
-        for name, length in own.items():
-            if length:
-                stamps[length] += (value.stamp for value in instances[name])
-        for known in stamps.values():
-            known.sort()
-    return {name: own[name] or _nearest_length(instances[name], stamps) for name in instances}
-
-
-def _grid(values: Sequence[SlotValue]) -> int:
-    """The longest slot whose starts all these stamps could be."""
-    return gcd(3600, *(value.stamp for value in values))
-
-
-def _own_length(values: Sequence[SlotValue]) -> int | None:
-    # A second line for one slot makes no step, and an unseen slot makes a long one.
-    steps = [
-        (after.stamp - before.stamp) / (after.counter - before.counter)
-        for before, after in pairwise(sorted(values))
-        if after.stamp > before.stamp
-    ]
-    if not steps:
-        return None
-    grid = _grid(values)
-    exact = steps.count(grid)
-    if grid >= TOLERANCE_SECONDS and exact >= 3 and 2 * exact > len(steps):
-        return grid
-    if 3 * sum(abs(step - USUAL_SECONDS) <= 2 * TOLERANCE_SECONDS for step in steps) >= len(steps):
-        return USUAL_SECONDS
-    # One skewed stamp can fake a step of some minutes.
-    if grid < USUAL_SECONDS and exact >= (1 if grid < TOLERANCE_SECONDS else 2):
-        return grid
-    if len(steps) >= 3 and (typical := median_high(steps)) < USUAL_SECONDS:
-        return min(LENGTHS, key=lambda length: abs(length - typical))
-    return None
-
-
-def _nearest_length(values: Sequence[SlotValue], stamps: Mapping[int, Sequence[int]]) -> int:
-    grid, stamp = _grid(values), min(value.stamp for value in values)
-
-    def distance(length: int) -> tuple[int, int]:
-        at = bisect_left(stamps[length], stamp)
-        nearby = stamps[length][max(at - 1, 0) : at + 1]
-        # Every instance that runs at this time is as near as any other.
-        seconds = min(abs(stamp - other) for other in nearby)
-        return max(seconds, USUAL_SECONDS), abs(length - USUAL_SECONDS)
-
-    possible = [length for length in stamps if length == USUAL_SECONDS or grid % length == 0]
-    return min(possible, key=distance, default=USUAL_SECONDS)
-
-
-def dump_months(months: list[MonthUsage]) -> str:
-    """The months as text, which a store can keep instead of adding them up again."""
-    return json.dumps(
-        {"version": VERSION, "months": months}, default=_to_json, separators=(",", ":")
-    )
-
-
-def load_months(text: str) -> list[MonthUsage] | None:
-    """None if another version wrote the text, or it is damaged. Add the lines up again then."""
-    try:
-        document = json.loads(text)
-        return (
-            list(map(_load_month, document["months"])) if document["version"] == VERSION else None
-        )
-    except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError):
-        return None
-
-
-def _to_json(value: MonthUsage | ServerMonth | RangeSet | Decimal) -> object:
-    if isinstance(value, Decimal):
-        return str(value)
-    return value.ranges if isinstance(value, RangeSet) else vars(value)
-
-
-def _load_month(fields: dict[str, Any]) -> MonthUsage:
-    fields["slots"] = tuple(fields["slots"])
-    fields["totals"] = tuple(map(Decimal, fields["totals"]))
-    fields["servers"] = tuple(map(_load_server, fields["servers"]))
-    return MonthUsage(**fields)
-
-
-def _load_server(fields: dict[str, Any]) -> ServerMonth:
-    fields["counters"] = {k: RangeSet.spanning(v) for k, v in fields["counters"].items()}
-    fields["covered"] = RangeSet.spanning(fields["covered"])
-    fields["peak"] = Decimal(fields["peak"])
-    return ServerMonth(**fields)

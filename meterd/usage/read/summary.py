@@ -41,6 +41,8 @@ class FileCounts:
     valid: int = 0
     duplicate: int = 0
     discarded: Counter[Reason] = field(default_factory=Counter)
+    records: int = 0
+    """The different valid coverage records, which are not counted as lines."""
 
     @property
     def invalid(self) -> int:
@@ -73,13 +75,15 @@ class ReadSummary:
         for counts in self.files.values():
             total.valid += counts.valid
             total.duplicate += counts.duplicate
+            total.records += counts.records
             total.discarded += counts.discarded
         return total
 
-    def accept(self, file: str, *, valid: int = 0, duplicate: int = 0) -> None:
+    def accept(self, file: str, *, valid: int = 0, duplicate: int = 0, records: int = 0) -> None:
         counts = self._counts(file)
         counts.valid += valid
         counts.duplicate += duplicate
+        counts.records += records
 
     def discard(self, file: str, number: int, reason: Reason) -> None:
         self._counts(file).discarded[reason] += 1

@@ -19,6 +19,7 @@ from itertools import chain, compress
 from typing import NamedTuple, TypeVar
 
 from meterd.base.workers import cores, worker_pool
+from meterd.formats.coverage import LineOrRecord, Record, parse_line_or_record
 from meterd.formats.keys import PublicKey
 from meterd.formats.line import Line, LineError, Reason, parse_line, split_plain_line
 from meterd.usage.read.blocks import Block
@@ -46,13 +47,13 @@ class Keyring:
     contract: str | None = None
     revoked: tuple[PublicKey, ...] = ()
 
-    def check(self, text: str) -> Line | Reason:
+    def check(self, text: str) -> LineOrRecord | Reason:
         verdict = self.check_signer(text)
         return verdict if isinstance(verdict, Reason) else verdict[0]
 
-    def check_signer(self, text: str) -> tuple[Line, PublicKey] | Reason:
+    def check_signer(self, text: str) -> tuple[LineOrRecord, PublicKey] | Reason:
         try:
-            line = parse_line(text)
+            line = parse_line_or_record(text)
         except LineError as error:
             return error.reason
         if self.contract not in (None, line.contract):
@@ -76,6 +77,7 @@ class BlockResult(NamedTuple):
     digests: list[bytes]
     texts: list[str]
     discards: list[tuple[int, Reason]]
+    records: tuple[Record, ...] = ()
 
 
 Mapper = Callable[[Callable[[Block], BlockResult], Iterable[Block]], Iterable[BlockResult]]
@@ -85,8 +87,15 @@ def genuine_lines(
     blocks: Iterable[Block], keyring: Keyring, summary: ReadSummary, mapper: Mapper = map
 ) -> Iterator[Line]:
     """Each valid line once, in no fixed order. `mapper` is like `map`, but may use processes."""
-    for text in _distinct(mapper(partial(_check, keyring, True), blocks), summary):
-        yield parse_line(text)
+    items = genuine_items(blocks, keyring, summary, mapper)
+    return (item for item in items if isinstance(item, Line))
+
+
+def genuine_items(
+    blocks: Iterable[Block], keyring: Keyring, summary: ReadSummary, mapper: Mapper = map
+) -> Iterator[LineOrRecord]:
+    """As `genuine_lines`, with each valid coverage record too."""
+    return _distinct(mapper(partial(_check, keyring, True), blocks), summary)
 
 
 def count_lines(
@@ -109,7 +118,7 @@ def _check(keyring: Keyring, with_texts: bool, block: Block) -> BlockResult:
     signed = list(filter(None, compress(plain, verified)))
     texts = list(map(bytes.decode, compress(rows, verified))) if with_texts else []
 
-    discards = []
+    discards, records = [], []
     remaining = [] if all(verified) else [n for n, done in enumerate(verified) if not done]
     for index in remaining:
         for text in candidates_in(rows[index].decode(errors="surrogateescape")):
@@ -117,10 +126,13 @@ def _check(keyring: Keyring, with_texts: bool, block: Block) -> BlockResult:
             if isinstance(verdict, Reason):
                 discards.append((block.first + index, verdict))
                 continue
+            if isinstance(verdict, Record):
+                records.append(verdict)
+                continue
             signed.append((verdict.content.encode(), verdict.signature))
             if with_texts:
                 texts.append(text)
-    return BlockResult(block.file, _digests(keyring, signed), texts, discards)
+    return BlockResult(block.file, _digests(keyring, signed), texts, discards, tuple(records))
 
 
 def _likely_signer(keyring: Keyring, plain: list[tuple[bytes, bytes] | None]) -> PublicKey | None:
@@ -137,15 +149,19 @@ def _digests(keyring: Keyring, signed: list[tuple[bytes, bytes]]) -> list[bytes]
     return [sha256(content).digest()[:DIGEST_BYTES] for content, _ in signed]
 
 
-def _distinct(results: Iterable[BlockResult], summary: ReadSummary) -> Iterator[str]:
-    seen = DigestSet()
-    for file, digests, texts, discards in results:
+def _distinct(results: Iterable[BlockResult], summary: ReadSummary) -> Iterator[LineOrRecord]:
+    seen, seen_records = DigestSet(), DigestSet(1 << 10)
+    for file, digests, texts, discards, records in results:
         new = seen.add(digests)
         summary.accept(file, valid=len(new), duplicate=len(digests) - len(new))
         for number, reason in discards:
             summary.discard(file, number, reason)
         if texts:
-            yield from (texts[index] for index in new)
+            yield from (parse_line(texts[index]) for index in new)
+        contents = (sha256(record.content.encode()).digest()[:DIGEST_BYTES] for record in records)
+        for index in seen_records.add(contents):
+            summary.accept(file, records=1)
+            yield records[index]
     summary.flush()
 
 

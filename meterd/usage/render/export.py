@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
 from meterd.formats.rangeset import RangeSet
-from meterd.usage.calendar import moment
+from meterd.formats.warning import write_time
 from meterd.usage.statistics import MonthFigures, ServerFigures, UsageReport
 
 Cell = str | int | Decimal | None
@@ -23,6 +23,10 @@ _COLUMNS = (
     "skewed",
     "silent_seconds",
 )
+_DOUBT_COLUMNS = (
+    *("timezone", "exact_percent", "approximate_percent", "blind_percent", "unknown_percent"),
+    *("warnings", "warning_text"),
+)
 # In many countries a spreadsheet also starts a new cell at a semicolon.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-+=@＝＋－＠])")
 
@@ -30,9 +34,15 @@ _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-+=@＝＋－＠])")
 def figures_json(reports: Iterable[UsageReport], *, details: bool = False) -> str:
     """Without `details` or a limit, just the fields that are billed."""
     rows = [
-        {**dict(zip(_COLUMNS, _row(m), strict=True)), "servers": list(map(_server, m.servers))}
+        {
+            **dict(zip(_COLUMNS, _row(month), strict=True)),
+            "servers": list(map(_server, month.servers)),
+            "timezone": _timezone(month),
+            "shares": month.shares.to_json(),
+            "warnings": [warning.to_json() for warning in month.warnings],
+        }
         for report in reports
-        for m in report.months
+        for month in report.months
     ]
     if not details and all(row["limit"] is None for row in rows):
         rows = [{name: row[name] for name in _BILLED} for row in rows]
@@ -40,7 +50,8 @@ def figures_json(reports: Iterable[UsageReport], *, details: bool = False) -> st
 
 
 def figures_csv(reports: Iterable[UsageReport]) -> str:
-    return safe_csv(_COLUMNS, (_row(month) for report in reports for month in report.months))
+    rows = ((*_row(month), *_doubts(month)) for report in reports for month in report.months)
+    return safe_csv((*_COLUMNS, *_DOUBT_COLUMNS), rows)
 
 
 def safe_csv(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
@@ -59,7 +70,7 @@ def _row(month: MonthFigures) -> tuple[Cell, ...]:
         month.usage.type,
         month.month,
         month.peak,
-        _iso(month.peak_slot),
+        write_time(month.peak_slot),
         month.mean,
         month.p95,
         month.slots,
@@ -73,9 +84,24 @@ def _row(month: MonthFigures) -> tuple[Cell, ...]:
     )
 
 
+def _doubts(month: MonthFigures) -> tuple[Cell, ...]:
+    shares = month.shares
+    return (
+        _timezone(month),
+        *(shares.exact, shares.approximate, shares.blind, shares.unknown),
+        " ".join(dict.fromkeys(warning.kind for warning in month.warnings)),
+        " ".join(warning.message for warning in month.warnings),
+    )
+
+
+def _timezone(month: MonthFigures) -> str:
+    return month.terms.timezone if month.terms else "UTC"
+
+
 def _server(server: ServerFigures) -> dict[str, object]:
     return {
         "server": server.server,
+        "site": server.site,
         "instances": sorted(server.instances),
         "lines": server.lines,
         "peak": server.peak,
@@ -89,8 +115,6 @@ def _server(server: ServerFigures) -> dict[str, object]:
 
 
 def _periods(seconds: RangeSet) -> list[dict[str, str]]:
-    return [{"from": _iso(first), "until": _iso(last + 1)} for first, last in seconds.ranges]
-
-
-def _iso(stamp: int) -> str:
-    return moment(stamp).isoformat().replace("+00:00", "Z")
+    return [
+        {"from": write_time(first), "until": write_time(last + 1)} for first, last in seconds.ranges
+    ]

@@ -18,7 +18,9 @@ from meterd.usage.render.tables import (
     measure,
     monthly_table,
     server_table,
+    share_table,
     silence_table,
+    warning_table,
     when,
 )
 from meterd.usage.statistics import UsageReport
@@ -27,6 +29,10 @@ _MONTHLY_NOTE = (
     "A slot's total is the sum of every server's average in it. Peak, mean and P95 (the 95th "
     "percentile) are over the slots reported. Missing counts lines that were written, but are not "
     "here."
+)
+SHARE_NOTE = (
+    "Each share is of the time that the sites account for. Blind time is not billed. Not known is "
+    "the time of lines that came without a coverage record."
 )
 _SERVER_NOTE = (
     "A conflict is a counter signed with different contents; the higher value counts. Silent is "
@@ -72,6 +78,8 @@ def report_sections(report: UsageReport) -> Html:
         headline(report),
         element("section", element("h2", measure(report)), chart(report), class_="card"),
         table_section(monthly_table(report), _MONTHLY_NOTE),
+        table_section(warning_table(report.warnings, report.timezone)),
+        table_section(share_table(report.shares), SHARE_NOTE),
         table_section(server_table(report), _SERVER_NOTE),
         table_section(silence_table(report)),
     )
@@ -81,10 +89,10 @@ def headline(report: UsageReport) -> Html:
     peak, latest = report.peak_month, report.months[-1]
     over = sum(month.seconds_over_limit for month in report.months)
     missing = sum(month.missing for month in report.months)
-    servers = {server.server for month in report.months for server in month.servers}
+    servers = {server.site for month in report.months for server in month.servers}
     lines = sum(server.lines for month in report.months for server in month.servers)
     tiles = [
-        _tile("Peak", f"{peak.peak:,}", f"{when(peak.peak_slot)} UTC"),
+        _tile("Peak", f"{peak.peak:,}", f"{when(peak.peak_slot, report.zone)} {report.timezone}"),
         _tile("Mean", f"{latest.mean:,}", f"in {latest.month}")
         if report.limit is None
         else _tile(
@@ -101,6 +109,8 @@ def headline(report: UsageReport) -> Html:
             alert=missing > 0,
         ),
     ]
+    if warnings := report.warnings:
+        tiles.append(_tile("Warnings", f"{len(warnings):,}", "they are listed below", alert=True))
     return element("dl", *tiles, class_="tiles")
 
 
@@ -113,7 +123,8 @@ def table_section(table: Table, note: str | None = None) -> Html:
 
 
 def _heading(report: UsageReport) -> Html:
-    period = f"{when(report.seconds.start)} to {when(report.seconds.stop)} UTC"
+    start, stop = (when(at, report.zone) for at in (report.seconds.start, report.seconds.stop))
+    period = f"{start} to {stop} {report.timezone}"
     return element(
         "header",
         element("p", "Usage report", class_="eyebrow"),
