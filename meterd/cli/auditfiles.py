@@ -1,4 +1,4 @@
-"""What `verify` and `report` share: their arguments, and reading the files with a progress bar."""
+"""What the commands that read audit logs share: their arguments, and the progress bar."""
 
 import os
 import sys
@@ -9,9 +9,10 @@ from typing import IO, TypeVar
 
 import click
 
-from meterd.base.text import counted
+from meterd.base.text import counted, printable
 from meterd.config.keyfiles import read_public_keys
 from meterd.usage.read.blocks import Block, read_blocks
+from meterd.usage.read.folders import files_at
 from meterd.usage.read.summary import Discard, ReadSummary, Unreadable
 from meterd.usage.read.unpacking import seekable_copy
 from meterd.usage.read.verify import Keyring
@@ -29,7 +30,7 @@ def audit_file_arguments(command: F) -> F:
             nargs=-1,
             required=True,
             metavar="FILE...",
-            type=click.Path(exists=True, dir_okay=False, allow_dash=True, path_type=Path),
+            type=click.Path(exists=True, allow_dash=True, path_type=Path),
         ),
         click.option("--contract", metavar="ID", help="Discard the lines of any other contract."),
         click.option(
@@ -54,8 +55,9 @@ def read_keyring(paths: Sequence[Path], contract: str | None) -> Keyring:
 @contextmanager
 def open_audit_files(files: Sequence[Path]) -> Iterator[tuple[Iterator[Block], ReadSummary]]:
     """The files' blocks, and a summary that names each discarded line on stderr."""
+    summary = ReadSummary(listener=_print_to_stderr)
+    files = [file for path in files for file in files_at(path, summary, _say_skipped)]
     with _progress(sum(path.stat().st_size for path in files if path.is_file())) as advance:
-        summary = ReadSummary(listener=_print_to_stderr)
         yield _blocks(files, summary, advance), summary
 
 
@@ -64,9 +66,15 @@ def describe_summary(summary: ReadSummary) -> str:
     text = f"{total.valid:,} valid, {total.duplicate:,} duplicate, {total.invalid:,} invalid"
     if total.discarded:
         text += f" ({', '.join(f'{n:,} {why}' for why, n in total.discarded.most_common())})"
+    if total.records:
+        text += f"; {counted(total.records, 'valid coverage record')}"
     if count := len(summary.unreadable):
         text += f"; {counted(count, 'file')} could not be read in full"
     return text
+
+
+def _say_skipped(path: Path) -> None:
+    click.echo(f"{printable(str(path), 1000)}: skipped, as it is not an audit log", err=True)
 
 
 def _print_to_stderr(event: Discard | Unreadable) -> None:

@@ -1,13 +1,17 @@
 """`meterd report`."""
 
+import shutil
+import textwrap
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 import click
 
 from meterd.base.atomic_io import storage_errors
 from meterd.base.clock import parse_duration
+from meterd.base.text import counted
 from meterd.cli.auditfiles import (
     audit_file_arguments,
     describe_summary,
@@ -16,7 +20,9 @@ from meterd.cli.auditfiles import (
 )
 from meterd.errors import MeterdError
 from meterd.usage.aggregate import LENGTHS, add_up
-from meterd.usage.read.verify import genuine_lines, on_every_core
+from meterd.usage.calendar import plain_terms, zone_named
+from meterd.usage.read.folders import records_left_out
+from meterd.usage.read.verify import genuine_items, on_every_core
 from meterd.usage.render.export import figures_csv, figures_json
 from meterd.usage.render.page import report_page
 from meterd.usage.render.tables import (
@@ -25,7 +31,9 @@ from meterd.usage.render.tables import (
     measure,
     monthly_table,
     server_table,
+    share_table,
     silence_table,
+    warning_table,
 )
 from meterd.usage.statistics import UsageReport, make_reports
 
@@ -42,13 +50,21 @@ def _slot_seconds(ctx: click.Context, param: click.Parameter, text: str | None) 
     return int(seconds)
 
 
+def _timezone(ctx: click.Context, param: click.Parameter, name: str) -> str:
+    try:
+        zone_named(name)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+    return name
+
+
 @click.command()
 @audit_file_arguments
 @click.option("--json", "as_json", is_flag=True, help="Print the monthly figures as JSON.")
 @click.option(
     "--details",
     is_flag=True,
-    help="Add conflicts, silent periods and servers to the JSON. --limit implies it.",
+    help="Add warnings, shares, conflicts and servers to the JSON. --limit implies it.",
 )
 @click.option("--csv", "as_csv", is_flag=True, help="Print the monthly figures as CSV.")
 @click.option(
@@ -67,7 +83,23 @@ def _slot_seconds(ctx: click.Context, param: click.Parameter, text: str | None) 
     "--slot",
     metavar="LENGTH",
     callback=_slot_seconds,
-    help="The length of a slot, such as 5s or 10m. By default it is inferred from the lines.",
+    help="The slot length of lines without coverage records, such as 5s. Usually inferred.",
+)
+@click.option(
+    "--contract-slot",
+    metavar="LENGTH",
+    default="10m",
+    show_default=True,
+    callback=_slot_seconds,
+    help="The contract's slot length. A site with longer slots gets a warning.",
+)
+@click.option(
+    "--timezone",
+    metavar="ZONE",
+    default="UTC",
+    show_default=True,
+    callback=_timezone,
+    help="The contract's time zone, such as Asia/Tokyo. Months begin at its midnight.",
 )
 def report(
     keys: tuple[Path, ...],
@@ -79,12 +111,14 @@ def report(
     html: Path | None,
     limit: int | None,
     slot: int | None,
+    contract_slot: int,
+    timezone: str,
 ) -> None:
     """Calculate the monthly figures, as the vendor does.
 
-    Give the audit logs of all the contract's servers. FILE is a text, gzip, zip or tar file, or -
-    for standard input. Invalid lines are left out, and are listed on standard error. The exit code
-    is 1 if a file cannot be read, or if no line is valid.
+    Give the audit logs and coverage logs of all the contract's servers. FILE is a folder, a text,
+    gzip, zip or tar file, or - for standard input. Invalid lines are left out, and are listed on
+    standard error. The exit code is 1 if a file cannot be read, or if no line is valid.
     """
     if as_json + as_csv + (html is not None) > 1:
         raise click.UsageError("give only one of --json, --csv and --html")
@@ -92,13 +126,19 @@ def report(
         raise click.UsageError(f"--html would overwrite {html}; name a new file, like report.html")
     keyring = read_keyring(keys, contract)
     with open_audit_files(files) as (blocks, summary):
-        months = add_up(genuine_lines(blocks, keyring, summary, on_every_core), slot_seconds=slot)
-    reports = make_reports(months, limit=limit)
+        items = genuine_items(blocks, keyring, summary, on_every_core)
+        months = add_up(items, slot_seconds=slot, zone=zone_named(timezone))
+    terms = partial(plain_terms, timezone=timezone, limit=limit, slot_seconds=contract_slot)
+    reports = make_reports(months, terms=terms)
+    for path in records_left_out(files):
+        click.echo(f"{path} was not given; without it, the vendor's figures may differ", err=True)
     if summary.total.invalid or summary.unreadable:
         click.echo(describe_summary(summary), err=True)
 
     if as_json:
         click.echo(figures_json(reports, details=details))
+        if not details and limit is None and (count := sum(len(r.warnings) for r in reports)):
+            click.echo(f"these figures have {counted(count, 'warning')}; add --details", err=True)
     elif as_csv:
         click.echo(figures_csv(reports), nl=False)
     elif html and reports:
@@ -130,8 +170,20 @@ def _paragraphs(reports: Sequence[UsageReport]) -> Iterator[str]:
         yield click.style(f"{one.contract}: {measure(one).lower()}{limit}", bold=True)
         yield _columns(monthly_table(one))
         yield _columns(server_table(one))
-        if (silences := silence_table(one)).rows:
-            yield f"{silences.title}\n{_columns(silences)}"
+        for table in (silence_table(one), share_table(one.shares)):
+            if table.rows:
+                yield f"{table.title}\n{_columns(table)}"
+        if (warnings := warning_table(one.warnings, one.timezone)).rows:
+            yield "\n".join([warnings.title, *_sentences(warnings, one.timezone)])
+
+
+def _sentences(warnings: Table, timezone: str) -> Iterator[str]:
+    width = min(shutil.get_terminal_size().columns, 100)
+    for title, start, end, message in warnings.rows:
+        yield f"{click.style(title, fg='red')}, {start} to {end} {timezone}"
+        yield from (
+            f"  {line}" for line in textwrap.wrap(message, width - 2, break_on_hyphens=False)
+        )
 
 
 def _columns(table: Table) -> str:

@@ -22,18 +22,18 @@ from meterd.usage.read.verify import count_lines, on_every_core
 def verify(
     keys: tuple[Path, ...], contract: str | None, files: tuple[Path, ...], as_json: bool
 ) -> None:
-    """Check the signature of every line in audit logs.
+    """Check the signature of every line in audit logs and coverage logs.
 
-    FILE is a text, gzip, zip or tar file, or - for standard input. Each invalid line is listed on
-    standard error. The exit code is 1 if a line is invalid, if a file cannot be read, or if no line
-    is valid.
+    FILE is a folder, a text, gzip, zip or tar file, or - for standard input. Each invalid line is
+    listed on standard error. The exit code is 1 if a line is invalid, if a file cannot be read, or
+    if nothing is valid.
     """
     keyring = read_keyring(keys, contract)
     with open_audit_files(files) as (blocks, summary):
         count_lines(blocks, keyring, summary, on_every_core)
     click.echo(json.dumps(_document(summary), indent=2) if as_json else describe_summary(summary))
     total = summary.total
-    if total.invalid or summary.unreadable or not total.valid:
+    if total.invalid or summary.unreadable or not (total.valid or total.records):
         sys.exit(1)
 
 
@@ -52,5 +52,6 @@ def _counts(counts: FileCounts) -> dict[str, object]:
         "valid": counts.valid,
         "invalid": counts.invalid,
         "duplicate": counts.duplicate,
+        "records": counts.records,
         "reasons": dict(counts.discarded),
     }

@@ -100,7 +100,7 @@ class Void:
     @classmethod
     def from_json(cls, fields: Fields) -> "Void":
         return cls(
-            reason=fields.get("reason", str),
+            reason=fields.prose("reason"),
             site=fields.optional("site", str),
             key=fields.optional("key", str),
             start=fields.optional("start", int),

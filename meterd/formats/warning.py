@@ -61,7 +61,7 @@ class UsageWarning:
             raise FormatError(f'has a warning of the unknown kind "{kind}"; upgrade meterd')
         return cls(
             kind=Kind(kind),
-            message=fields.get("message", str),
+            message=fields.prose("message"),
             site=fields.optional("site", str),
             start=None if start is None else read_time(start),
             end=None if end is None else read_time(end),

@@ -34,6 +34,15 @@ _RESTART_CAUSES = {
 # More periods than this, of one site and cause, become one warning.
 _MAX_PERIODS = 5
 
+_KINDS = {
+    State.BLIND: Kind.BLIND,
+    State.APPROXIMATE: Kind.APPROXIMATE,
+    State.UNRECORDED: Kind.APPROXIMATE,
+    State.OVERLAP: Kind.OVERLAP,
+    State.POSSIBLE_OVERLAP: Kind.POSSIBLE_OVERLAP,
+    State.CLOCK: Kind.CLOCK,
+    State.SLOT: Kind.SLOT_LENGTH,
+}
 _BECAUSE: Mapping[str, str] = {
     Cause.METER_STARTING: "its meter was starting",
     Cause.METER_STOPPED: "its meter was not running",
@@ -69,6 +78,15 @@ def warnings_of(usage: MonthUsage, terms: MonthTerms) -> tuple[UsageWarning, ...
             found += _warnings(Finding(state, site.name, detail), milliseconds, terms)
     order = list(Kind)
     return tuple(sorted(found, key=lambda w: (order.index(w.kind), w.site or "", w.start or 0)))
+
+
+def time_warned(usage: MonthUsage, terms: MonthTerms) -> dict[Kind, RangeSet]:
+    """The very seconds that the sites' warnings of each kind are about."""
+    found: defaultdict[Kind, list[tuple[int, int]]] = defaultdict(list)
+    for site in _sites(usage):
+        for state, _, milliseconds in site.doubts(terms):
+            found[_KINDS[state]] += [(a // 1000, b // 1000) for a, b in milliseconds.ranges]
+    return {kind: RangeSet.spanning(pairs) for kind, pairs in found.items()}
 
 
 def shares_of(usage: MonthUsage) -> Shares:
@@ -197,49 +215,50 @@ def _warnings(
         duration = _in_words(seconds)
         if len(period.ranges) > 1 and not is_lasting:
             duration += f", in {len(period.ranges):,} periods"
-        kind, message = _wording(finding, duration, terms.at(start).slot_seconds)
+        kind = _KINDS[finding.state]
+        message = _wording(finding, duration, terms.at(start).slot_seconds)
         has_reason = kind in (Kind.BLIND, Kind.APPROXIMATE, Kind.POSSIBLE_OVERLAP)
         reason = finding.detail if has_reason else None
         yield UsageWarning(kind, message, finding.site, start, end, seconds, reason)
 
 
-def _wording(finding: Finding, duration: str, agreed_slot: int) -> tuple[Kind, str]:
+def _wording(finding: Finding, duration: str, agreed_slot: int) -> str:
     state, name, detail = finding
     site = f"Site {name}"
     because = f", because {_BECAUSE[detail]}" if detail in _BECAUSE else ""
     not_counted = "Use in that time is not counted, so the figures may be too low."
     if state is State.BLIND and detail == LINES_MISSING:
         text = f"{site} says that it saw its broker for {duration}, but those lines are not here."
-        return Kind.BLIND, f"{text} {not_counted}"
+        return f"{text} {not_counted}"
     if state is State.BLIND and detail == NOTHING_REPORTED:
-        return Kind.BLIND, f"{site} reported nothing about {duration}. {not_counted}"
+        return f"{site} reported nothing about {duration}. {not_counted}"
     if state is State.BLIND:
-        return Kind.BLIND, f"{site} could not see its broker for {duration}{because}. {not_counted}"
+        return f"{site} could not see its broker for {duration}{because}. {not_counted}"
     if state is State.APPROXIMATE:
-        return Kind.APPROXIMATE, f"The count of site {name} was not exact for {duration}{because}."
+        return f"The count of site {name} was not exact for {duration}{because}."
     if state is State.UNRECORDED:
         trouble = {RECORD_MISSING: "are missing", RECORD_CONTRADICTED: "do not fit its lines"}
-        return Kind.APPROXIMATE, (
+        return (
             f"The coverage records of site {name} {trouble[detail]} for {duration}. Its lines are "
             "counted as they stand, but nothing says how exact they are."
         )
     if state is State.OVERLAP:
-        return Kind.OVERLAP, (
+        return (
             f"Two or more meters, one of them at site {name}, watched the same broker for "
             f"{duration}. That time is counted once."
         )
     if state is State.POSSIBLE_OVERLAP:
-        return Kind.POSSIBLE_OVERLAP, (
+        return (
             f"{site} may have watched the same broker as another meter for {duration}: "
             f"{_SUSPICIONS[detail]}. Both are counted, so the figures may be too high."
         )
     if state is State.CLOCK:
         way = "ahead of" if int(detail) > 0 else "behind"
-        return Kind.CLOCK, (
+        return (
             f"The clock of site {name} was {_in_words(abs(int(detail)))} {way} the receiver's. "
             "Its use may be counted at the wrong time, or in the wrong month."
         )
-    return Kind.SLOT_LENGTH, (
+    return (
         f"{site} averaged its sessions over {_in_words(int(detail))}, and not over the agreed "
         f"{_in_words(agreed_slot)}. That can hide a short peak."
     )

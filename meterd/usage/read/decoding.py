@@ -90,6 +90,8 @@ def candidates_in(row: str) -> list[str]:
     pipes = row.count("|")
     if pipes == 7 and row[-1] in "\"',;" and (cell := _CELL.fullmatch(row)):
         row = cell[1]  # A spreadsheet saved it.
+        if '|{""' in row:
+            row = row.replace('""', '"')  # It doubled the quotes in a coverage record.
     parts = _split_joined(row) if pipes > 7 else [row]
     return [part if part.isascii() else part.encode(errors="replace").decode() for part in parts]
 

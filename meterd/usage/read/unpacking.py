@@ -86,7 +86,7 @@ def unpack(
 ) -> Iterator[Leaf]:
     """Raises LimitError before the first leaf. Tells `unreadable` the name and cause of damage."""
     start = file.tell()
-    if _kind(file.read(CHUNK_BYTES), name):
+    if archive_kind(file.read(CHUNK_BYTES), name):
         # Inflating costs far less than checking lines, so a dry run makes every refusal quick.
         file.seek(start)
         lines = 0
@@ -99,7 +99,7 @@ def unpack(
     yield from _Unpacker(limits, unreadable).leaves(file, name)
 
 
-def _kind(head: bytes, name: str) -> str | None:
+def archive_kind(head: bytes, name: str) -> str | None:
     if head.startswith(b"\x1f\x8b"):
         return "gzip"
     if head.startswith(_ZIP):
@@ -143,7 +143,7 @@ class _Unpacker:
     ) -> Iterator[Leaf]:
         head = next(chunks, b"")
         chunks = chain([head], chunks)
-        kind = _kind(head, name)
+        kind = archive_kind(head, name)
         if kind is None:
             if unsupported := next(
                 (v for k, v in _UNSUPPORTED.items() if head.startswith(k)), None

@@ -7,19 +7,24 @@ its size on a phone. `markup.stylesheet` has the colours, and the margins in whi
 from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import date, time, tzinfo
 from math import ceil, floor, log10
 from typing import NamedTuple
 
 from meterd.base.clock import format_duration
 from meterd.formats.rangeset import RangeSet
-from meterd.usage.calendar import moment, month_of, seconds_of
+from meterd.formats.warning import Kind
+from meterd.usage.calendar import midnight, moment, month_of, seconds_of
 from meterd.usage.render.markup import Html, element
-from meterd.usage.render.tables import measure, when
+from meterd.usage.render.tables import WARNING_TITLES, measure, when
 from meterd.usage.statistics import UsageReport
+from meterd.usage.sums import between, union
+from meterd.usage.warnings import time_warned
 
 COLUMNS = 400
 
 _DAY = 86400
+_MARKED = (Kind.BLIND, Kind.APPROXIMATE, Kind.OVERLAP, Kind.POSSIBLE_OVERLAP)
 _MAX_TICKS = 8
 _TICK_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200)
 # With longer steps than these, the daily rhythm would be a blur. Whole days are drawn instead.
@@ -42,6 +47,10 @@ class _Frame:
 
     seconds: range
     top: float
+    zone: tzinfo
+
+    def when(self, stamp: int) -> str:
+        return when(stamp, self.zone)
 
     def x(self, stamp: float) -> float:
         return round(100 * (stamp - self.seconds.start) / len(self.seconds), 3)
@@ -55,16 +64,19 @@ def chart(report: UsageReport) -> Html:
     peak, gaps = report.peak_month, report.gaps()
     partial = RangeSet.spanning(p for s in report.servers() for p in s.silent.ranges) - gaps
     levels = _levels(max(float(peak.peak), report.limit or 0))
-    frame = _Frame(report.seconds, levels[-1])
+    frame = _Frame(report.seconds, levels[-1], report.zone)
+    doubts = _doubts(report)
     description = (
-        f"{measure(report)} from {when(frame.seconds.start)} to {when(frame.seconds.stop)} UTC. "
-        f"The peak is {peak.peak:,}, at {when(peak.peak_slot)}."
+        f"{measure(report)} from {frame.when(frame.seconds.start)} to "
+        f"{frame.when(frame.seconds.stop)} {report.timezone}. "
+        f"The peak is {peak.peak:,}, at {frame.when(peak.peak_slot)}."
     )
     drawing = element(
         "svg",
         *_gap_bands(gaps, frame),
         *_marks(partial, frame, "silent-mark"),
         *_marks(gaps, frame, "gap-mark"),
+        *(mark for kind in doubts for mark in _doubt_marks(kind, doubts[kind], frame)),
         *(_rule(frame.y(level), "grid") for level in levels),
         *(_text(_short(level), 0, frame.y(level), "level", dx=-8, dy=4) for level in levels),
         *_time_axis(frame),
@@ -75,7 +87,20 @@ def chart(report: UsageReport) -> Html:
         width="100%",
         height=280,
     )
-    return element("figure", drawing, _legend(report, gaps, partial), class_="chart")
+    return element("figure", drawing, _legend(report, gaps, partial, doubts), class_="chart")
+
+
+def _doubts(report: UsageReport) -> dict[Kind, RangeSet]:
+    """The seconds to mark for each kind of warning that there is."""
+    found = [time_warned(month.usage, month.terms) for month in report.months if month.terms]
+    times = {kind: union(month[kind] for month in found if kind in month) for kind in _MARKED}
+    return {kind: seconds for kind, seconds in times.items() if seconds}
+
+
+def _doubt_marks(kind: Kind, seconds: RangeSet, frame: _Frame) -> Iterator[Html]:
+    """Along the top, one row for each kind."""
+    shown = seconds & between(frame.seconds.start, frame.seconds.stop)
+    return _marks(shown, frame, f"doubt doubt-{kind}", str(-2 - 4 * _MARKED.index(kind)))
 
 
 def _step_seconds(report: UsageReport, slot_seconds: int) -> int:
@@ -120,14 +145,16 @@ def _gap_bands(gaps: RangeSet, frame: _Frame) -> Iterator[Html]:
     for first, last in gaps.ranges:
         if last + 1 - first >= len(frame.seconds) / COLUMNS:
             left, width = frame.x(first), round(frame.x(last + 1) - frame.x(first), 3)
-            title = element("title", f"No lines from {when(first)} until {when(last + 1)} UTC")
+            title = element(
+                "title", f"No lines from {frame.when(first)} until {frame.when(last + 1)}"
+            )
             yield element(
                 "rect", title, class_="gap", x=f"{left}%", width=f"{width}%", height="100%"
             )
 
 
-def _marks(seconds: RangeSet, frame: _Frame, name: str) -> Iterator[Html]:
-    """Below the axis, and at least a column wide, so that even the shortest period shows."""
+def _marks(seconds: RangeSet, frame: _Frame, name: str, y: str = "100%") -> Iterator[Html]:
+    """Each is at least a column wide, so that even the shortest period shows."""
     start, span = frame.seconds.start, len(frame.seconds)
     columns = RangeSet.spanning(
         ((first - start) * COLUMNS // span, (last - start) * COLUMNS // span)
@@ -135,7 +162,7 @@ def _marks(seconds: RangeSet, frame: _Frame, name: str) -> Iterator[Html]:
     )
     for first, last in columns.ranges:
         left, right = 100 * first / COLUMNS, 100 * (last + 1) / COLUMNS
-        yield element("line", class_=name, x1=f"{left}%", x2=f"{right}%", y1="100%", y2="100%")
+        yield element("line", class_=name, x1=f"{left}%", x2=f"{right}%", y1=y, y2=y)
 
 
 def _limit_and_peak(report: UsageReport, frame: _Frame) -> Iterator[Html]:
@@ -143,13 +170,17 @@ def _limit_and_peak(report: UsageReport, frame: _Frame) -> Iterator[Html]:
     x, y = frame.x(month.peak_slot + month.usage.slot_seconds / 2), frame.y(float(month.peak))
     if report.limit is not None:
         yield _rule(frame.y(report.limit), "limit")
-    title = element("title", f"Peak {month.peak:,} at {when(month.peak_slot)} UTC")
+    title = element(
+        "title", f"Peak {month.peak:,} at {frame.when(month.peak_slot)} {report.timezone}"
+    )
     yield element("circle", title, class_="peak", cx=f"{x}%", cy=f"{y}%", r=4.5)
     side = "start" if x < 20 else "end" if x > 80 else "middle"
     yield _text(f"Peak {month.peak:,}", x, y, "peak-label", dy=-11, text_anchor=side)
 
 
-def _legend(report: UsageReport, gaps: RangeSet, partial: RangeSet) -> Html:
+def _legend(
+    report: UsageReport, gaps: RangeSet, partial: RangeSet, doubts: dict[Kind, RangeSet]
+) -> Html:
     length = max(month.usage.slot_seconds for month in report.months)
     width = _step_seconds(report, length)
     total = f"Total of all servers, by {format_duration(length)} slot"
@@ -164,7 +195,10 @@ def _legend(report: UsageReport, gaps: RangeSet, partial: RangeSet) -> Html:
     if partial:
         text = f"A server was silent: {format_duration(len(partial))}"
         keys.append(element("span", text, class_="key key-silent"))
-    return element("figcaption", *keys, element("span", "Times are UTC"))
+    for kind, seconds in doubts.items():
+        text = f"{WARNING_TITLES[kind]}: {format_duration(len(seconds))}"
+        keys.append(element("span", text, class_=f"key doubt doubt-{kind}"))
+    return element("figcaption", *keys, element("span", f"Times are in {report.timezone}"))
 
 
 def _levels(highest: float) -> list[float]:
@@ -183,7 +217,7 @@ def _short(value: float) -> str:
 
 
 def _time_axis(frame: _Frame) -> Iterator[Html]:
-    for index, (stamp, label) in enumerate(_ticks(frame.seconds)):
+    for index, (stamp, label) in enumerate(_ticks(frame.seconds, frame.zone)):
         x = frame.x(stamp)
         yield element("line", class_="grid", x1=f"{x}%", x2=f"{x}%", y1="0%", y2="100%")
         # A narrow screen shows every other label.
@@ -191,18 +225,22 @@ def _time_axis(frame: _Frame) -> Iterator[Html]:
         yield _text(label, x, 100, name, dy=22, text_anchor="end" if x > 97 else "middle")
 
 
-def _ticks(seconds: range) -> list[tuple[int, str]]:
-    for step in (*_TICK_SECONDS, *(days * _DAY for days in _TICK_DAYS)):
-        if len(seconds) < step * _MAX_TICKS:
-            stamps = range(seconds.start + -seconds.start % step, seconds.stop, step)
-            clock = "%H:%M:%S" if step < 60 else "%H:%M"
-            return [(s, moment(s).strftime(clock if s % _DAY else "%-d %b")) for s in stamps]
+def _ticks(seconds: range, zone: tzinfo) -> list[tuple[int, str]]:
+    first, last = (moment(stamp, zone) for stamp in (seconds[0], seconds[-1]))
+    for step in (step for step in _TICK_SECONDS if len(seconds) < step * _MAX_TICKS):
+        start = seconds.start + (midnight(first.date(), zone) - seconds.start) % step
+        clock = "%H:%M:%S" if step < 60 else "%H:%M"
+        moments = ((stamp, moment(stamp, zone)) for stamp in range(start, seconds.stop, step))
+        return [(s, m.strftime("%-d %b" if m.time() == time.min else clock)) for s, m in moments]
+    for step in (days for days in _TICK_DAYS if len(seconds) < days * _DAY * _MAX_TICKS):
+        days = map(date.fromordinal, range(first.toordinal(), last.toordinal() + 1, step))
+        ticks = ((midnight(day, zone), day.strftime("%-d %b")) for day in days)
+        return [tick for tick in ticks if tick[0] in seconds]
     step = next(n for n in _TICK_MONTHS if len(seconds) < n * 30.5 * _DAY * _MAX_TICKS)
-    first, last = (moment(stamp) for stamp in (seconds[0], seconds[-1]))
     months = range(first.year * 12 + first.month - 1, last.year * 12 + last.month)
-    starts = [seconds_of(f"{n // 12}-{n % 12 + 1}").start for n in months if n % step == 0]
+    starts = [seconds_of(f"{n // 12}-{n % 12 + 1}", zone).start for n in months if n % step == 0]
     return [
-        (start, month_of(start)[:4] if step >= 12 else moment(start).strftime("%b %Y"))
+        (start, month_of(start, zone)[:4] if step >= 12 else moment(start, zone).strftime("%b %Y"))
         for start in starts
         if start in seconds
     ]
