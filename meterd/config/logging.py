@@ -67,11 +67,11 @@ class _FileHandler(logging.handlers.RotatingFileHandler):
         super().emit(record)
         stream, self.stream = self.stream, None
         with contextlib.suppress(OSError):
-            if self.problem and self.problem != before:
-                print(f"meterd: {self.problem}", file=sys.stderr)
-        with contextlib.suppress(OSError):
             if stream:
                 stream.close()
+        with contextlib.suppress(OSError):
+            if self.problem and self.problem != before:
+                print(f"meterd: {self.problem}", file=sys.stderr)
 
     def handleError(self, record: logging.LogRecord) -> None:
         error = sys.exception()
@@ -120,8 +120,13 @@ def start_logging(settings: LogSettings, *, daemon: bool = True) -> None:
 
 
 def log_problem() -> str | None:
-    """Why the last record did not reach the log file, if it did not."""
-    return next((h.problem for h in _installed if isinstance(h, _FileHandler)), None)
+    """Why the log file cannot be written. After a failure, it tries to note the gap there."""
+    for handler in _installed:
+        if isinstance(handler, _FileHandler) and handler.problem:
+            note = f"earlier records are missing from this file: {handler.problem}"
+            handler.handle(logging.LogRecord("meterd", logging.WARNING, "", 0, note, None, None))
+            return handler.problem
+    return None
 
 
 def _stderr_is_the_journal() -> bool:

@@ -218,7 +218,7 @@ class Daemon:
 
     def _own_problems(self, results: list[CheckResult]) -> Iterator[str]:
         yield from findings(results, CheckStatus.FAILED)
-        if (problem := log_problem()) and not any(r.subject == "log" for r in results):
+        if not any(result.subject == "log" for result in results) and (problem := log_problem()):
             yield problem
         if self._metrics and self._metrics.problem:
             yield self._metrics.problem

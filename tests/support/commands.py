@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from meterd.cli.main import main
+from tests.support.programs import which
 
 
 @pytest.fixture(name="command")
@@ -28,3 +29,11 @@ def command_fixture(monkeypatch, capfd):
     logging.root.handlers[:] = handlers
     for name in ("meterd", "meterd.external"):
         logging.getLogger(name).setLevel(logging.NOTSET)
+
+
+def as_ordinary_user(*command):
+    """The command, run as a user who has no name and no privileges, and who owns our files.
+
+    File modes then bind it even if the tests run as root.
+    """
+    return [which("unshare"), "--user", "--map-user=54321", "--map-group=54321", *command]

@@ -3,7 +3,6 @@
 The host is a folder with a `systemctl` of the test's own. `make test-vm` has a real systemd.
 """
 
-import itertools
 import os
 import stat
 import threading
@@ -15,42 +14,13 @@ import pytest
 from meterd.auditlog.folder import Folder
 from meterd.base.secret import Secret
 from meterd.formats.invitation import Invitation
-from meterd.receiver import enrolment
-from meterd.receiver.store import contracts
 from meterd.sidecar.site import Site
 from meterd.upload.routes.settings import Proxy
 from tests.support.commands import command_fixture  # noqa: F401
 from tests.support.deployment import broker_fixture, tap_fixture, vendor_fixture  # noqa: F401
+from tests.support.invitations import contract_fixture, enrolled_fixture, invite_fixture  # noqa: F401
 from tests.support.programs import meterd
 from tests.support.proxies import Squid
-
-_numbers = itertools.count(1)
-
-
-@pytest.fixture
-def contract(vendor):
-    name = f"JOIN & <{next(_numbers)}>"
-    with vendor.opened() as service, service.database.writing() as connection:
-        contracts.add_contract(connection, name, now=0)
-    return name
-
-
-@pytest.fixture
-def invite(vendor, contract, tap):
-    def invite(lasts=timedelta(days=7), url=tap.url, contract=contract):
-        with vendor.opened() as service:
-            return enrolment.invite(service, contract, url, uses=1, lasts=lasts).word()
-
-    return invite
-
-
-@pytest.fixture
-def enrolled(vendor, contract):
-    def enrolled():
-        with vendor.opened() as service, service.database.reading() as connection:
-            return [known.key for known in contracts.keys_of(connection, contract)]
-
-    return enrolled
 
 
 @pytest.fixture

@@ -1,13 +1,10 @@
 """/metrics, /healthz and the manual's alert rules, as Prometheus's own tools read them."""
 
-import contextlib
-import http.client
 import re
 import subprocess
 from pathlib import Path
 
 import yaml
-from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.deployment import (  # noqa: F401
     broker_fixture,
@@ -16,21 +13,10 @@ from tests.support.deployment import (  # noqa: F401
     vendor_fixture,
 )
 from tests.support.programs import free_port, which
+from tests.support.scraping import get, metrics
 
 PAGE = (Path(__file__).parents[2] / "docs/monitoring.md").read_text()
 RULES = re.findall("```yaml\n(groups:.*?)```", PAGE, re.DOTALL)[0]
-
-
-def get(port, path):
-    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port)) as connection:
-        connection.request("GET", path)
-        reply = connection.getresponse()
-        return reply.status, reply.read().decode()
-
-
-def metrics(port):
-    families = text_string_to_metric_families(get(port, "/metrics")[1])
-    return {sample.name: sample.value for family in families for sample in family.samples}
 
 
 def test_metrics_and_health_follow_the_daemon(site, vendor, tap):
