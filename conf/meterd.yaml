@@ -46,6 +46,9 @@ upload:
   timeout: 60s
   # Your company's certificate authority, if an https receiver or proxy uses it.
   ca_file:
+  # At its start and once a day, meterd sends the receiver a request that holds no usage, so that
+  # "meterd status" can warn you before an upload fails. With false, only uploads leave.
+  daily_check: true
 
 # meterd deletes lines older than this from the history file, if the receiver holds them.
 # If this is blank, they are kept for ever.

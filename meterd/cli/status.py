@@ -129,6 +129,7 @@ def _fields(
             {"start": iso(i.start), "end": iso(i.end), "reason": i.reason} for i in intervals
         ],
         "pending": site_status.pending,
+        "pending_records": site_status.pending_records,
         "held": daemon.held if daemon else 0,
         "rejected": upload.rejected_in_all,
         "last_upload": upload.last_upload and iso(upload.last_upload),
@@ -168,7 +169,7 @@ def _rows(
         yield "" if number else "Blind", text
     limit = f", of {licence.limit} allowed" if licence and licence.limit is not None else ""
     yield "Month's peak", f"{month.peak} at {iso(month.peak_slot)}{limit}" if month else "no lines"
-    yield "Pending", counted(site_status.pending, "line")
+    yield "Pending", _describe_pending(site_status)
     if upload.rejected_in_all:
         rejected = counted(upload.rejected_in_all, "line")
         yield "Rejected", f"{rejected}; the last: {upload.last_rejection}"
@@ -180,3 +181,10 @@ def _rows(
     else:
         yield "Next upload", "none is scheduled"
     yield "Last error", site_status.last_error or "none"
+
+
+def _describe_pending(site_status: Status) -> str:
+    lines = counted(site_status.pending, "line")
+    if not site_status.pending_records:
+        return lines
+    return f"{lines}, {counted(site_status.pending_records, 'coverage record')}"

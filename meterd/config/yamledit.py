@@ -4,7 +4,7 @@ The parser says where each key and value stands, and only that stretch of the te
 key that the file lacks is added at the end of its section.
 """
 
-import json
+import math
 import re
 from collections.abc import Mapping, Sequence
 
@@ -28,12 +28,13 @@ def _set(text: str, section: yaml.MappingNode, keys: Sequence[str], value: Value
     for key in reversed(below):
         value = {key: value}
     if section.flow_style:
-        entry, indent = f"{json.dumps(name)}: {json.dumps(value, ensure_ascii=False)}", ""
+        entry, indent = f"{_quoted(name)}: {_quoted(value)}", ""
     else:
         indent = " " * section.value[0][0].start_mark.column
         entry = _entry(name, value, indent)
     if found:
-        return text[: found[0].start_mark.index] + entry + text[_end(found[1]) :]
+        end = len(text[: _end(found[1])].rstrip())  # A block of text ends on the next line.
+        return text[: found[0].start_mark.index] + entry + text[end:]
     if section.flow_style:
         start = text.index("{", section.start_mark.index) + 1
         return f"{text[:start]}{entry}, {text[start:]}"
@@ -60,4 +61,10 @@ def _entry(name: str, value: Value, indent: str) -> str:
 
 def _scalar(value: str) -> str:
     plain = re.fullmatch(r"[\w/][\w/.:-]*(?<!:)", value) and value.lower() != "null"
-    return str(value) if plain else json.dumps(value, ensure_ascii=False)
+    return str(value) if plain else _quoted(value)
+
+
+def _quoted(value: Value) -> str:
+    return yaml.safe_dump(
+        value, default_style='"', default_flow_style=True, allow_unicode=True, width=math.inf
+    ).strip()

@@ -25,7 +25,7 @@ def changed_settings(site: Site) -> list[str]:
         )
         before = site.folder.read_state("settings", lambda stored: dict(stored["digests"]))
         if before is not None:
-            changed = differing(before, digests)
+            changed = differing(before, digests, site.settings)
         if before != digests:
             site.folder.write_state("settings", {"digests": digests})
     except OSError:

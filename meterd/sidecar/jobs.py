@@ -182,5 +182,5 @@ class Jobs:
     async def _sync(self, uploader: Uploader) -> None:
         result = await uploader.sync()
         self._sync_due = False
-        if result.sent or result.fetched or result.rejected:
+        if result.did_something:
             log.info("sync: %s", result)

@@ -156,6 +156,7 @@ def _metrics(status: Status, daemon: DaemonState) -> Iterator[str]:
         "blind": (daemon.blind is not None, "1 while the broker cannot be seen"),
         "source_problems": (len(daemon.source_problems), "Problems that the source reports"),
         "lines_pending": (status.pending, "Lines that the receiver has not confirmed"),
+        "records_pending": (status.pending_records, "Coverage records that wait for upload"),
         "lines_held": (daemon.held, "Lines that could not be written to disk"),
         "upload_failing": (bool(upload.upload_error), "1 if the last upload failed"),
         "last_upload_timestamp_seconds": (upload.last_upload, "When an upload last succeeded"),

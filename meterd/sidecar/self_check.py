@@ -47,7 +47,7 @@ class SelfCheck:
 
     def __init__(self, conf: Path, site: Site) -> None:
         self._conf = conf
-        self._asked_for = asyncio.Event()
+        self._was_asked_for = False
         self._wake = asyncio.Event()
         self._site = self._loaded = site
         self._on_disk: Site | str = site
@@ -63,8 +63,7 @@ class SelfCheck:
         self._wake.set()
 
     def check_now(self) -> None:
-        self._versions, self.is_asking = None, True
-        self._asked_for.set()
+        self._versions, self.is_asking, self._was_asked_for = None, True, True
         self._wake.set()
 
     def local_results(self) -> list[CheckResult]:
@@ -83,13 +82,12 @@ class SelfCheck:
     async def keep_asking_the_receiver(self) -> None:
         backoff = Backoff(self._site.clock)
         while True:
-            urgent = self._asked_for.is_set() or self.receiver_answer().problem is not None
-            self._asked_for.clear()
+            urgent = self._was_asked_for or self.receiver_answer().problem is not None
+            self._was_asked_for, self.is_asking = False, True
             self._wake.clear()
-            self.is_asking = True
             try:
                 self._note(await self._ask(self._site, urgent))
-            except MeterdError as error:
+            except (MeterdError, OSError) as error:
                 self._note(ReceiverAnswer(str(error)))
             self.is_asking = self._wake.is_set()
             if not self._answer.problem:
@@ -100,7 +98,7 @@ class SelfCheck:
                     await self._wake.wait()
 
     async def _ask(self, site: Site, urgent: bool) -> ReceiverAnswer:
-        if not site.uploads_by_itself:
+        if not (site.uploads_by_itself and site.settings.upload.daily_check):
             return ReceiverAnswer()
         state, now = read_upload_state(site.folder), site.clock.now()
         due = (state.period_start or now) + site.settings.upload.every.total_seconds()

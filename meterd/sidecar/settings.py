@@ -32,6 +32,7 @@ class UploadSettings:
     every: timedelta
     timeout: timedelta
     ca_file: Path | None
+    daily_check: bool = True
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,7 @@ def settings_from(conf: Path, edition: Edition, top: Section) -> Settings:
             every=upload.duration("every", timedelta(days=7)),
             timeout=upload.duration("timeout", RouteSettings.timeout),
             ca_file=upload.path("ca_file"),
+            daily_check=upload.boolean("daily_check", True),
         ),
         retention=top.duration("retention", deletes=True),
         monitoring=top.section("monitoring").address("listen"),

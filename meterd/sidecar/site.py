@@ -148,4 +148,5 @@ class Site:
             clock=self.clock,
             trail=trail,
             retention=self.settings.retention,
+            site_name=self.settings.site_name,
         )

@@ -10,11 +10,13 @@ from dataclasses import dataclass, replace
 from meterd.auditlog.pending import Pending
 from meterd.base.check_result import CheckStatus, findings
 from meterd.base.clock import iso
+from meterd.base.text import counted
+from meterd.formats.line import Reason
 from meterd.sidecar.licensing import LicenceStatus
 from meterd.sidecar.local_checks import check_locally
 from meterd.sidecar.site import Site
 from meterd.sidecar.status_socket import DaemonState
-from meterd.upload.state import UploadState, read_upload_state
+from meterd.upload.state import UNKNOWN_KEY, UploadState, read_upload_state
 from meterd.upload.uploader import MAX_SKEW, describe_skew
 
 STUCK = "metering has made no progress for a minute; look at the disk, and restart meterd"
@@ -34,6 +36,7 @@ class Status:
     problems: tuple[str, ...]
     warnings: tuple[str, ...] = ()
     """They stop nothing, but are worth a look."""
+    pending_records: int = 0
 
     @property
     def last_error(self) -> str | None:
@@ -59,9 +62,12 @@ def read_status(site: Site, daemon: DaemonState | None) -> Status:
     if licence_status.needs_attention:
         problems.append(f"licence: {licence_status.summary}")
     retry = now + daemon.retry_in if daemon and daemon.retry_in else None
-    pending = Pending(site.folder).count()
+    pending = Pending(site.folder)
     return Status(
-        daemon, pending, upload, retry or due, licence_status, tuple(problems), tuple(warnings)
+        *(daemon, pending.count(), upload, retry or due, licence_status),
+        problems=tuple(problems),
+        warnings=tuple(warnings),
+        pending_records=pending.count(site.folder.coverage),
     )
 
 
@@ -104,9 +110,19 @@ def _upload_problems(upload: UploadState, due: float | None, now: float) -> Iter
     if due and now > due + _GRACE_SECONDS and not upload.upload_error:
         yield f"an upload has been due since {iso(due)}; run: meterd upload"
     if upload.rejected_last_time:
-        yield (
-            f"the receiver rejected {upload.rejected_last_time} damaged lines in the last "
-            f"upload, now in the history file; tell the vendor ({upload.last_rejection})"
-        )
+        yield _describe_rejections(upload.rejected_last_time, upload.last_rejection or "")
     if abs(upload.skew or 0) > MAX_SKEW:
         yield describe_skew(upload.skew or 0)
+
+
+def _describe_rejections(count: int, last: str) -> str:
+    if last.startswith(UNKNOWN_KEY):
+        fix = "send the vendor rsa_public_key.txt, and then run: meterd sync"
+    elif last.startswith(Reason.UNKNOWN_CONTRACT):
+        fix = "ask the vendor to add this site's key to that contract, and then run: meterd sync"
+    else:
+        fix = "tell the vendor"
+    return (
+        f"the receiver rejected {counted(count, 'line')}, now in the history file "
+        f"(the last: {last}); {fix}"
+    )

@@ -1,3 +1,4 @@
+import json
 import stat
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from meterd.base import resources as extras
 from meterd.cli.main import meterd as top
 from meterd.cli.options import default_conf
 from meterd.sidecar.site import Site
+from meterd.upload.state import update_upload_state
 from tests.support.commands import command_fixture  # noqa: F401
 from tests.support.lines import texts
 from tests.support.parties import Licensee
@@ -61,6 +63,80 @@ def test_init_again_overwrites_nothing(command, tmp_path):
     assert "Kept as it was" in said
     assert 'did not change: the contract, which is still "FIRST"; crypto.' in said
     assert {path: path.read_bytes() for path in before} == before
+
+
+def test_init_again_names_each_option_that_it_did_not_apply(command, tmp_path):
+    first = ("init", tmp_path, "--contract", "A", "--slot", "5m", "--mosquitto-log", "/a.log")
+    command(*first)
+    command(*first[:4])
+    command(*first[:4], "--slot", "300s")
+    said = command(*first, "--every", "1d", "--mosquitto-log", "/b.log", expect=1).err
+    assert "did not change: source.path; upload.every." in said
+
+
+def test_the_log_and_the_trail_follow_the_audit_folder(site, tmp_path):
+    edition = site.conf / "edition.xml"
+    edition.write_text(edition.read_text().replace("../logs", str(tmp_path / "moved")))
+    settings = Site.load(site.conf).settings
+    assert settings.logging.file == tmp_path / "moved/meterd.log"
+    assert settings.trail.file == tmp_path / "moved/trail.log"
+
+
+@pytest.mark.parametrize(
+    ("settings", "fix"),
+    [
+        ({"retention": "6M"}, "minutes or months; write 6m for minutes, or 186d for months"),
+        ({"retention": "6m15d"}, "minutes or months"),
+        ({"retention": "1.000d"}, "thousands or a fraction"),
+        ({"retention": "6 months"}, "months and years in days"),
+        ({"retention": 180}, "such as 30s"),
+        ({"trail": {"every": "1M"}}, "minutes or months"),
+        ({"trail": {"max_size": 10}}, "10B or 10MB"),
+        ({"logging": {"max_size": 10}}, "10B or 10MB"),
+    ],
+)
+def test_no_setting_that_deletes_is_guessed_at(command, site, settings, fix):
+    site.configure(**settings)
+    assert fix in command("sync", "--conf", site.conf, expect=2).err
+
+
+def test_a_doubtful_value_that_is_valid_keeps_its_meaning_and_gets_a_warning(site):
+    site.configure(slot="10M", retention="6m", upload={"every": "1M"}, trail={"every": "1H30M"})
+    settings = Site.load(site.conf).settings
+    assert (settings.slot, settings.trail.every.seconds) == (600, 5400)
+    every, retention = settings.warnings
+    assert "is read as 1m" in every
+    assert "retention is only 6m (m means minutes)" in retention
+
+
+@pytest.mark.parametrize(
+    ("key_mode", "folder_mode", "verdict"),
+    [
+        (0o440, 0o755, "ok"),
+        (0o400, 0o750, "ok"),
+        (0o660, 0o2770, "ok"),
+        (0o660, 0o770, "FAILED"),
+        (0o444, 0o755, "FAILED"),
+    ],
+)
+def test_a_key_may_be_open_to_its_group_as_kubernetes_mounts_it(
+    command, site, key_mode, folder_mode, verdict
+):
+    (site.conf / "signing_key.pem").chmod(key_mode)
+    site.conf.chmod(folder_mode)
+    assert f"{verdict:<8}signing key" in command("check", "--conf", site.conf, expect=1).out
+
+
+def test_status_forgets_the_errors_of_steps_that_are_switched_off(command, site):
+    def status():
+        return json.loads(command("status", "--json", "--conf", site.conf, expect=1).out)
+
+    update_upload_state(site.folder, validation_error="wrong password", upload_error="refused")
+    site.edition(kind="ONLINE")
+    assert status()["last_error"] == "wrong password"
+    assert "<online_password> is not set" in "".join(status()["problems"])
+    site.edition(kind="FILE", audit="<automatic_upload>N</automatic_upload>")
+    assert (status()["last_error"], status()["problems"][1:]) == (None, [])
 
 
 @pytest.mark.parametrize(
@@ -164,4 +240,5 @@ def test_the_sidecar_imports_only_what_its_configuration_uses(site):
     loaded = set(subprocess.check_output([sys.executable, "-c", script, site.conf]).split())
     assert b"meterd.sources.mosquitto" in loaded
     unused = b"aiomqtt jinja2 meterd.receiver pacparser prometheus_client rich spnego sqlalchemy"
+    unused += b" aiohttp"
     assert loaded.isdisjoint(unused.split())

@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from datetime import timedelta
 from decimal import Decimal
 from itertools import pairwise
 
@@ -10,7 +11,9 @@ import pytest
 from meterd.formats.envelope import Call
 from meterd.formats.line import parse_line
 from meterd.metering.events import Connected
+from meterd.sidecar.jobs import Jobs
 from meterd.sidecar.status import read_status
+from meterd.trail.api import Trail
 from tests.support.clock import MARCH_5
 from tests.support.disk import Died, ForgetfulDisk
 from tests.support.exchange import licensee_fixture, receiver_fixture  # noqa: F401
@@ -53,7 +56,7 @@ async def test_eight_days_give_1152_lines_and_one_upload(daemon, licensee, recei
     assert [line.counter for line in lines] == list(range(1, 1153))
     assert billed(lines) == dict.fromkeys(range(0, 8 * DAY, 600), 1)
     assert upload_times(licensee) == [7 * DAY]
-    assert licensee.wire.calls == [Call.UPLOAD, Call.HOLDINGS]
+    assert licensee.wire.calls == [Call.HOLDINGS, Call.UPLOAD, Call.HOLDINGS]
     assert receiver.stored() == [line.text for line in lines[: len(receiver.stored())]]
     assert len(receiver.stored()) >= 1007
 
@@ -86,12 +89,11 @@ async def test_failures_are_retried_ever_later_and_logged_with_their_cause(
     licensee.configure(upload={"every": "1h"})
     licensee.wire.faults = dict.fromkeys(range(6), "request lost")
     lines = await daemon(3 * HOUR, step=10)
-    times = upload_times(licensee)
+    times = [request.time for request in licensee.wire.requests]
     waits = [later - earlier for earlier, later in pairwise(times[:7])]
     for failures, wait in enumerate(waits):
         assert 30 * 2**failures <= wait <= 60 * 2**failures + 30
     warnings = [text for _, level, text in caplog.record_tuples if level == logging.WARNING]
-    warnings = [text for text in warnings if "ahead of the receiver's" not in text]
     assert len(warnings) == 6
     assert all("upload failed: the connection was refused; next try in" in w for w in warnings)
     assert billed(lines) == dict.fromkeys(range(0, 3 * HOUR, 600), 1)
@@ -101,7 +103,7 @@ async def test_retry_after_is_obeyed(daemon, licensee):
     licensee.configure(upload={"every": "1h"})
     licensee.wire.faults = {0: "429"}
     await daemon(HOUR + 600, step=10)
-    first, second = upload_times(licensee)
+    first, second = (request.time for request in licensee.wire.requests[:2])
     assert 120 <= second - first <= 180
 
 
@@ -161,3 +163,21 @@ async def test_status_says_when_the_next_upload_is_due(daemon, licensee):
     await daemon(HOUR)
     status = read_status(licensee.site(daemon.disk), None)
     assert (status.pending, status.next_upload) == (6, MARCH_5 + 7 * DAY)
+
+
+async def test_the_scheduler_lists_no_missed_runs_after_the_clock_leaps_from_1970(licensee):
+    jobs = Jobs(licensee.site(ForgetfulDisk()), Trail(), licensee.wire)
+    jobs.start()
+    (job,) = jobs._scheduler.get_jobs()
+    # Listing the runs since then is what the scheduler does when it wakes after a leap.
+    day_later = job.next_run_time + timedelta(days=1)
+    assert len(job._get_run_times(day_later)) == 1
+    assert len(job._get_run_times(day_later + timedelta(days=57 * 365))) == 1
+    await jobs.stop()
+
+
+async def test_a_fault_of_our_own_in_an_upload_shows_in_status(daemon, licensee, monkeypatch):
+    licensee.configure(upload={"every": "1h"})
+    monkeypatch.setattr(licensee.wire, "post", lambda *_: 1 / 0)
+    await daemon(HOUR + 600)
+    assert "ZeroDivisionError" in read_status(licensee.site(daemon.disk), None).last_error

@@ -6,6 +6,7 @@ import os
 import signal
 import socket
 import subprocess
+import sys
 import time
 from email.utils import formatdate
 
@@ -18,7 +19,7 @@ from tests.support.deployment import (  # noqa: F401
     tap_fixture,
     vendor_fixture,
 )
-from tests.support.lines import texts
+from tests.support.lines import key, texts
 from tests.support.openssl import make_authority
 from tests.support.programs import METERD, free_port, is_listening
 from tests.support.scraping import get, metrics
@@ -63,20 +64,20 @@ def watched(site, programs, command):
 
 
 def test_trouble_with_the_sites_files_shows_at_once_and_goes_when_it_is_fixed(
-    site, watched, tmp_path
+    site, watched, tmp_path, command
 ):
-    ca_file = make_authority(tmp_path / "authority") / "ca.pem"
+    ca_file = make_authority(tmp_path / "authority") / "ca.pem"  # It is valid for 30 days.
     site.configure(upload={"ca_file": str(ca_file)})
     daemon = watched.start()
     assert watched.problems() == ""
-    for path, expected in (
-        (ca_file, f"upload.ca_file: {ca_file}: cannot read it"),
-        (site.conf / "signing_key.pem", "could not start again"),
-        (site.conf / "receiver_public_key.txt", "could not start again"),
-    ):
-        path.rename(tmp_path / "away")
-        assert expected in watched.problems()
-        (tmp_path / "away").rename(path)
+    ca_file.rename(tmp_path / "away")
+    assert f"upload.ca_file: {ca_file}: cannot read it" in watched.problems()
+    (tmp_path / "away").rename(ca_file)
+    for name in ("signing_key.pem", "receiver_public_key.txt"):
+        (site.conf / name).rename(tmp_path / "away")
+        assert "could not start again" in get(watched.port, "/healthz")[1]
+        assert name in command("status", "--conf", site.conf, expect=2).err
+        (tmp_path / "away").rename(site.conf / name)
     site.folder.history.touch()
     for path, mode, expected in (
         (site.conf / "signing_key.pem", 0o644, "other users have access"),
@@ -92,7 +93,9 @@ def test_trouble_with_the_sites_files_shows_at_once_and_goes_when_it_is_fixed(
 
     site.configure(slot="7m")
     assert "divide an hour" in get(watched.port, "/healthz")[1]
-    site.configure(slot="1s", upload={"every": "3d"})
+    site.configure(slot="1s", upload={"every": "31d"})
+    assert f"{ca_file} expires at" in watched.problems()
+    site.configure(upload={"every": "3d"})
     assert "has been edited" in watched.status(expect=0)["warnings"][0]
     assert metrics(watched.port)["meterd_warnings"] == 1
     daemon.send(signal.SIGHUP)
@@ -126,6 +129,12 @@ def test_what_would_stop_next_weeks_upload_at_the_receiver_shows_today(site, wat
     assert "FAILED  clock" in command("check", "--conf", site.conf, expect=1).out
     daemon.wait_for(lambda: not site.live().is_asking_receiver, "asking again")
     assert "ahead of the receiver's" in get(watched.port, "/healthz")[1]
+
+
+def test_without_the_daily_check_nothing_leaves_before_an_upload(site, watched, tap):
+    site.configure(upload={"daily_check": False})
+    watched.start()
+    assert (watched.problems(), tap.passed) == ("", [])
 
 
 def test_a_busy_monitoring_port_stops_nothing_and_is_taken_when_it_is_free(site, watched):
@@ -166,19 +175,38 @@ def test_the_monitoring_port_answers_odd_requests_and_outlasts_idle_connections(
     assert "Traceback" not in daemon.output
 
 
-def test_commands_work_from_a_folder_that_is_closed_to_their_user(site, tmp_path):
-    site.add_pending(texts([1], contract=site.contract) * 30_000)
-    closed = tmp_path / "closed"
-    closed.mkdir()
+def test_lines_of_a_key_that_the_vendor_lacks_are_named_until_sync_delivers_them(
+    site, vendor, command, tmp_path
+):
+    old = key("retired")
+    (site.conf / "retired_public_keys.txt").write_text(old.public.pem())
+    site.add_pending(lines := texts([1, 2], contract=site.contract, signer=old))
 
-    def run(*args):
-        command = ["sh", "-ec", 'chmod 0 .; exec "$@"', "-", *METERD, *args]
-        done = subprocess.run(
-            as_ordinary_user(*command), cwd=closed, capture_output=True, text=True
-        )
-        closed.chmod(0o700)
-        return done
+    def problems():
+        said = command("status", "--json", "--conf", site.conf, expect=1).out
+        return json.loads(said)["problems"][1:]  # The first is that the daemon is not running.
 
-    assert "ok      signing key" in run("check", "--conf", site.conf).stdout
-    done = run("verify", "--key", site.folder.public_key, site.folder.pending)
-    assert (done.returncode, done.stderr) == (0, "")
+    command("upload", "--conf", site.conf)
+    (problem,) = problems()
+    assert "rejected 2 lines" in problem
+    assert "send the vendor rsa_public_key.txt" in problem
+    assert "damaged" not in problem
+    vendor.run("add-key", site.contract, "--key", site.conf / "retired_public_keys.txt")
+    command("sync", "--conf", site.conf)
+    assert (problems(), vendor.stored(site.contract)) == ([], lines)
+
+
+def test_commands_and_their_workers_run_in_a_folder_that_is_closed_to_their_user(site, tmp_path):
+    def run(*command):
+        (closed := tmp_path / "closed").mkdir(exist_ok=True)
+        command = as_ordinary_user("sh", "-ec", 'chmod 0 .; exec "$@"', "-", *command)
+        try:
+            return subprocess.run(command, cwd=closed, capture_output=True, text=True)
+        finally:
+            closed.chmod(0o700)
+
+    assert "ok      signing key" in run(*METERD, "check", "--conf", site.conf).stdout
+    default = "from meterd.cli.options import default_conf; print(default_conf())"
+    assert run(sys.executable, "-c", default).stdout == "/etc/meterd\n"
+    work = "from meterd.base.workers import *; print(worker_pool(1).submit(abs, -7).result())"
+    assert run(sys.executable, "-c", work).stdout == "7\n"
