@@ -23,6 +23,7 @@ _COMMANDS = {
     "decrypt": "decrypt:decrypt",
     "verify": "verify:verify",
     "report": "report:report",
+    "verify-statement": "verify_statement:verify_statement",
     "verify-trail": "verify_trail:verify_trail",
     "trail": "trail:trail",
     "mosquitto-plugin": "mosquitto_plugin:mosquitto_plugin",
