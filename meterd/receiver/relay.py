@@ -9,6 +9,7 @@ and the relay hands them to its sites unchanged.
 import asyncio
 import logging
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from meterd.base.atomic_io import Disk, storage_errors
 from meterd.config.keyfiles import read_receiver_keys
@@ -84,13 +85,13 @@ class Relay:
         origin = Origin(tuple(item.key.fingerprint for item in holder.keys))
         with service.trail.action(Kind.SYNC, Context(tenant_identification=contract)) as outputs:
             result = await reconcile(client, holder, origin)
-            outputs.update(sent=result.sent, rejected=result.rejected, fetched=result.fetched)
             async for signed in new_statements(client, await asyncio.to_thread(holder.statements)):
                 await asyncio.to_thread(holder.add_statement, signed)
-        if result.sent or result.fetched:
-            log.info(
-                "%s: sent %d lines upstream, fetched %d", contract, result.sent, result.fetched
-            )
+                result = replace(result, statements=result.statements + 1)
+            outputs.update(sent=result.sent, rejected=result.rejected, fetched=result.fetched)
+            outputs.update(statements=result.statements or None)
+        if result.did_something:
+            log.info("%s: upstream: %s", contract, result)
         if result.rejected:
             log.warning(
                 "%s: upstream rejected %d lines; check that it has the key of every site",
