@@ -53,7 +53,7 @@ class Notes:
 
     Of a slot's fingerprints, the first and the last are kept. That is enough: where two meters
     overlap for a slot's length, the overlap reaches a slot's start or end, and from there both see
-    the same first or last fingerprint.
+    the same first or last fingerprint. If their slots differ, one length must divide the other.
     """
 
     def __init__(

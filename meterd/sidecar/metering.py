@@ -21,7 +21,7 @@ from functools import partial
 
 from meterd.auditlog.pending import Pending
 from meterd.auditlog.recorder import Author, Recorder
-from meterd.auditlog.site_name import keep_site_name
+from meterd.auditlog.site_name import keep_site_name, new_site_name
 from meterd.base.clock import format_duration, iso
 from meterd.errors import StorageError
 from meterd.formats.line import sign_line
@@ -225,7 +225,13 @@ class Metering:
         if self._replayable:
             fix = "the next start works them out again from the broker's log"
         else:
-            fix = f"add the lines logged above to {self.site.folder.pending}"
+            folder, name = self.site.folder, self._stored_name or new_site_name()
+            fix = (
+                f"add the lines logged above to {folder.pending}, "
+                f"and the coverage records to {folder.pending_records}"
+            )
+            for text in self._recorder.plan(None, site=name, final=True).closed:
+                log.error("coverage record not stored: %s", text)
             for text in self.unwritten:
                 log.error("not written: %s", text)
         raise StorageError(f"{self.storage_error}; {len(self.unwritten)} lines are held: {fix}")

@@ -10,8 +10,10 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from meterd.db.database import Database
 from meterd.errors import StorageError, UploadError
+from meterd.formats import coverage
 from meterd.formats.envelope import Call, Envelope
 from meterd.formats.keys import PrivateKey
+from meterd.formats.messages import HoldingsAnswer, encode_holdings
 from meterd.formats.receipt import Receipt, batch_digest
 from meterd.receiver import handlers
 from meterd.receiver.context import Identity, Service
@@ -148,3 +150,19 @@ class Wire:
 def _damaged(body):
     middle = len(body) // 2
     return body[:middle] + bytes([body[middle] ^ 1]) + body[middle + 1 :]
+
+
+class ReleasedReceiver:
+    """Makes a `Receiver` answer as version 0.1 does, which knows nothing of coverage records."""
+
+    def __init__(self, receiver):
+        self._receiver, self.service = receiver, receiver.service
+
+    def answer(self, *args, **options):
+        with (
+            mock.patch.object(coverage, "looks_like_record", return_value=False),
+            mock.patch.object(
+                HoldingsAnswer, "encode", lambda answer: encode_holdings(answer.streams)
+            ),
+        ):
+            return self._receiver.answer(*args, **options)
