@@ -1,4 +1,7 @@
-"""What the sidecar costs beside a quiet Mosquitto, with the default slot, after an upload."""
+"""What the sidecar costs beside a quiet Mosquitto, with the default slot, after an upload.
+
+One sidecar has monitoring on, and is scraped every 15 seconds, as Prometheus usually is set.
+"""
 
 import sys
 import time
@@ -13,9 +16,13 @@ from tests.support.lines import texts
 from tests.support.mosquitto import Mosquitto
 from tests.support.parties import Licensee, Vendor
 from tests.support.programs import Program, Programs, free_port
+from tests.support.scraping import metrics
 
 _BARE = "import asyncio; asyncio.run(asyncio.sleep(86400))"
 _WEEK = range(1, 1009)
+_NAMES = ("idle sidecar", "idle sidecar, scraped")
+_SCRAPE_SECONDS = 15
+_EARLIER_SCRAPES = 500
 
 
 def run(scale: int = 1) -> list[Result]:
@@ -25,21 +32,34 @@ def run(scale: int = 1) -> list[Result]:
         broker = Mosquitto(programs, folder / "broker")
         vendor = Vendor(programs, folder / "vendor").add_contract().start()
         source = {"type": "mosquitto-log", "path": str(broker.log)}
-        site = Licensee(programs, folder / "site", vendor, source=source)
-        site.add_pending(texts(_WEEK))  # They are overdue, so they go at once.
-        sidecar = site.start().program
-        bare, exporter = programs.start(sys.executable, "-c", _BARE), _exporter(programs, broker)
-        sidecar.wait_for_output(f"uploaded {len(_WEEK):,} lines")
-        time.sleep(3)
-        before = cpu_seconds(sidecar)
-        time.sleep(seconds)
-        share = (cpu_seconds(sidecar) - before) / seconds * 100
-        memory = _megabytes(sidecar)
-        return [
-            Result("idle sidecar", memory, "bare asyncio", _megabytes(bare), "MB", at_most=2.5),
-            Result("idle sidecar", memory, "prometheus-mqtt-exporter", _megabytes(exporter), "MB"),
-            Result("idle sidecar", share, "allowed", 0.1, "% of a core", at_most=1),
+        port = free_port()
+        sites = [
+            Licensee(programs, folder / "plain", vendor, source=source),
+            Licensee(
+                programs, folder / "scraped", vendor, source=source, monitoring={"listen": port}
+            ),
         ]
+        for site in sites:
+            site.add_pending(texts(_WEEK))  # They are overdue, so they go at once.
+            site.start().program.wait_for_output(f"uploaded {len(_WEEK):,} lines")
+        plain, scraped = (site.program for site in sites)
+        bare, exporter = programs.start(sys.executable, "-c", _BARE), _exporter(programs, broker)
+        for _ in range(_EARLIER_SCRAPES):
+            metrics(port)
+        time.sleep(3)
+        before = [cpu_seconds(sidecar) for sidecar in (plain, scraped)]
+        for _ in range(seconds // _SCRAPE_SECONDS):
+            assert "meterd_problems" in metrics(port)
+            time.sleep(_SCRAPE_SECONDS)
+        results, baseline = [], _megabytes(bare)
+        for name, sidecar, start in zip(_NAMES, (plain, scraped), before, strict=True):
+            memory, share = _megabytes(sidecar), (cpu_seconds(sidecar) - start) / seconds * 100
+            results += [
+                Result(name, memory, "bare asyncio", baseline, "MB", at_most=2.2),
+                Result(name, share, "allowed", 0.1, "% of a core", at_most=1),
+            ]
+        rival = _megabytes(exporter)
+        return [*results, Result(_NAMES[1], memory, "prometheus-mqtt-exporter", rival, "MB")]
 
 
 def _exporter(programs: Programs, broker: Mosquitto) -> Program:

@@ -18,6 +18,7 @@ from meterd.errors import MeterdError
 from meterd.metering.meter import BlindInterval
 from meterd.sidecar.checkpoint import Checkpoint
 from meterd.sidecar.edition import read_edition
+from meterd.sidecar.last_statement import LastStatement, last_statement
 from meterd.sidecar.metering import describe_interval
 from meterd.sidecar.peak import this_month
 from meterd.sidecar.settings import EDITION_FILE
@@ -49,26 +50,42 @@ def status(conf: Path, as_json: bool, alive: bool) -> None:
         return
     site = Site.load(conf, need_secrets=False)
     site_status, month = _fresh_status(site), this_month(site)
-    problems = list(site_status.problems)
-    licence = site_status.licence_status.licence
-    limit = licence.limit if licence else None
-    if month and limit is not None and month.peak > limit:
-        problems.append(f"this month's peak of {month.peak} is over the limit of {limit}")
+    last, unreadable = last_statement(site)
+    problems = [*site_status.problems, *_billing_problems(site_status, month, last)]
+    warnings = [*site_status.warnings, *unreadable]
     intervals = _blind_intervals(site, site_status)
     if as_json:
+        verdict = {"ok": not problems, "problems": problems, "warnings": warnings}
         fields = _fields(site, site_status, month, intervals)
-        click.echo(json.dumps({"ok": not problems, "problems": problems, **fields}, indent=2))
+        statement = last and _statement_fields(last)
+        click.echo(json.dumps({**verdict, **fields, "last_statement": statement}, indent=2))
     else:
         for label, text in _rows(site, site_status, month, intervals):
             click.echo(f"{label:<14}{text}")
+        if last:
+            click.echo(f"{'Statement':<14}{_describe_statement(last)}")
         click.echo()
+        for warning in warnings:
+            click.secho(f"Warning: {warning}", fg="yellow")
         for problem in problems:
             click.secho(f"Needs attention: {problem}", fg="red")
-        for warning in site_status.warnings:
-            click.secho(f"Warning: {warning}", fg="yellow")
         if not problems:
             click.secho("All is well.", fg="green")
     raise SystemExit(1 if problems else 0)
+
+
+def _billing_problems(
+    site_status: Status, month: MonthFigures | None, last: LastStatement | None
+) -> Iterator[str]:
+    """These need the history file, which is too much to read for each request of a monitor."""
+    licence = site_status.licence_status.licence
+    if month and licence and licence.limit is not None and month.peak > licence.limit:
+        yield f"this month's peak of {month.peak} is over the limit of {licence.limit}"
+    if last and last.disagreement:
+        yield (
+            f"the statement for {last.statement.month} disagrees with this site's history: "
+            f"{last.disagreement}; run meterd sync, and then meterd verify-statement"
+        )
 
 
 def _require_alive(folder: Folder) -> None:
@@ -115,7 +132,6 @@ def _fields(
     daemon, upload = site_status.daemon, site_status.upload
     licence = site_status.licence_status.licence
     return {
-        "warnings": site_status.warnings,
         "contract": site.contract,
         "site": _site_name(site),
         "running": daemon is not None,
@@ -188,3 +204,32 @@ def _describe_pending(site_status: Status) -> str:
     if not site_status.pending_records:
         return lines
     return f"{lines}, {counted(site_status.pending_records, 'coverage record')}"
+
+
+def _statement_fields(last: LastStatement) -> dict[str, object]:
+    statement = last.statement
+    return {
+        "month": statement.month,
+        "number": statement.number,
+        "issued": iso(statement.issued),
+        "peak": statement.sessions and float(statement.sessions.peak),
+        "signature_verified": last.is_verified,
+        "agrees": not last.disagreement if last.is_compared else None,
+    }
+
+
+def _describe_statement(last: LastStatement) -> str:
+    statement = last.statement
+    words = [
+        statement.month + (f", amendment {statement.number - 1}" if statement.number > 1 else ""),
+        f"the contract's peak was {statement.sessions.peak}" if statement.sessions else "no lines",
+    ]
+    if statement.all_warnings:
+        words.append(counted(len(statement.all_warnings), "warning"))
+    if not last.is_compared:
+        words.append("not compared, because retention has deleted its lines")
+    elif not last.disagreement:
+        words.append("nothing in this site's history contradicts it")
+    if not last.is_verified:
+        words.append("not signed by upload.receiver_key, as is normal only behind a relay")
+    return "; ".join(words)
