@@ -55,10 +55,10 @@ def _read(folder: Folder, log: Log) -> _Index:
     return index
 
 
-def month_offset(folder: Folder, month: str, log: Log | None = None) -> int:
-    """From where to read a history file for all that is stamped in a month such as `2026-03`."""
+def month_offset(folder: Folder, month: str, *more: str, log: Log | None = None) -> int:
+    """From where to read a history file for all that is stamped in months such as `2026-03`."""
     index = _read(folder, log or folder.audit)
-    return index.months.get(month, index.size)
+    return min(index.months.get(name, index.size) for name in (month, *more))
 
 
 def history_holdings(folder: Folder, log: Log | None = None) -> Listing:

@@ -153,7 +153,7 @@ class _Draft:
                 self._stretches.append(stretch)
         if item.line is not None:
             self._remainders[item.line] = observation.remainder
-        self._fingerprints |= observation.fingerprints
+        self._fingerprints = observation.fingerprints | self._fingerprints
 
     def sign(self, instance: str, counter: int, site: str) -> str:
         author, length = self._author, self._slot_length
@@ -195,7 +195,11 @@ class _Draft:
     def _bytes_for(self, item: _Item) -> int:
         observation = item.observation
         periods = len(observation.stretches) - self._continues(observation.stretches[0])
-        fingerprints = sum(map(len, observation.fingerprints.values()))
+        fingerprints = sum(
+            len(cell)
+            for at, cell in observation.fingerprints.items()
+            if at not in self._fingerprints
+        )
         gap = 6 if periods else 0  # Slots without fingerprints.
         return periods * _PERIOD_BYTES + fingerprints * _FINGERPRINT_BYTES + _LINE_BYTES + gap
 

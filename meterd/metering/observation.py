@@ -54,6 +54,7 @@ class Notes:
     Of a slot's fingerprints, the first and the last are kept. That is enough: where two meters
     overlap for a slot's length, the overlap reaches a slot's start or end, and from there both see
     the same first or last fingerprint. If their slots differ, one length must divide the other.
+    The latest fingerprint from before the slot is kept too, for meters that overlap for less.
     """
 
     def __init__(
@@ -80,20 +81,18 @@ class Notes:
         kept = self.fingerprints
         if kept and at < kept[-1][0]:
             return
-        if kept and kept[0][0] // slot_length == at // slot_length:
-            self.fingerprints = [kept[0], (at, value)]
-        else:
-            self.fingerprints = [(at, value)]
+        earlier = [old for old in kept if old[0] // slot_length != at // slot_length]
+        self.fingerprints = [*earlier[-1:], *kept[len(earlier) :][:1], (at, value)]
 
     def take_stretches(self) -> tuple[Stretch, ...]:
         taken, self.stretches = tuple(self.stretches), []
         return taken
 
     def fingerprints_for(self, slot_start: int, slot_length: int) -> dict[int, tuple[str, ...]]:
-        """Those of this slot, or else of the latest slot that had any, unless that is long ago."""
+        """Those of this slot, and the latest from before it, unless that is long ago."""
         found: dict[int, tuple[str, ...]] = {}
         for at, value in self.fingerprints:
             start = at - at % slot_length
             if 0 <= slot_start - start <= _MAX_SLOTS_BACK * slot_length:
-                found[start] = tuple(dict.fromkeys((*found.get(start, ()), value)))
+                found[start] = tuple(dict.fromkeys((*found.get(start, ())[:1], value)))
         return found

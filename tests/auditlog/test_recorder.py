@@ -2,7 +2,7 @@ import random
 
 from meterd.auditlog.pending import Mark
 from meterd.auditlog.recorder import Author, Recorder
-from meterd.formats.coverage import Quality, parse_record
+from meterd.formats.coverage import Quality, parse_record, short_fingerprint
 from meterd.formats.rangeset import RangeSet
 from meterd.metering.causes import Cause
 from meterd.metering.events import Blind, Fingerprint, Seeing, Tick, Unnamed
@@ -111,3 +111,11 @@ def test_whatever_the_source_and_the_clock_do_each_line_has_a_record_that_can_be
             if p.quality is not Quality.BLIND
         ]
         assert len(RangeSet.spanning(spans)) == sum(high + 1 - low for low, high in spans), seed
+
+
+def test_a_record_keeps_the_first_and_last_fingerprint_of_every_slot():
+    instance = Instance()
+    prints = [Fingerprint(T + at, f"{at:016x}" * 2) for at in (1, 2, 3, 601, 1801)]
+    instance.apply(*prints, Tick(T + 2400))
+    a, _, c, d, e = (short_fingerprint(event.value) for event in prints)
+    assert instance.plan()[1].coverage.fingerprints == {T: (a, c), T + 600: (d,), T + 1800: (e,)}

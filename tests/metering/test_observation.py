@@ -101,12 +101,22 @@ def test_two_meters_that_overlap_for_a_slot_share_a_fingerprint():
         assert kept(first, last, slot, events) & kept(start, end, other_slot, events), seed
 
 
-def test_a_slot_without_a_fingerprint_names_the_latest_before_it():
+def test_a_slot_also_names_the_latest_fingerprint_before_it():
     meter = seeing(start=T + 1300)
     meter.apply([Fingerprint(T + 5, "aa"), Fingerprint(T + 700, "bb")], now=T + 1300)
     found = observe(meter, Tick(T + 3 * DAY))
-    assert found[0].fingerprints == {(T + 600) * 1000: ("bb",)}
+    assert found[0].fingerprints[(T + 600) * 1000] == ("bb",)
     assert found[-1].fingerprints == {}
+
+
+def test_a_longer_slot_after_a_restart_still_keeps_only_its_first_and_last_fingerprint():
+    meter = seeing(slot=60)
+    observe(meter, Fingerprint(T + 5, "aa"), Fingerprint(T + 61, "bb"), Fingerprint(T + 62, "cc"))
+    found = observe(Meter.restore(meter.state(), slot_seconds=600), Tick(T + 600))
+    assert [item.fingerprints for item in found] == [
+        {T * 1000: ("aa",), (T + 60) * 1000: ("bb", "cc")},
+        {T * 1000: ("aa", "cc")},
+    ]
 
 
 @pytest.mark.parametrize("slot", [1, 600])
