@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from meterd.errors import ConfigError
-from meterd.sources.mosquitto.diagnostics import PLUGIN_NAME, USUAL_FILE
-from meterd.sources.mosquitto.diagnostics import _read_with_includes as read_with_includes
+from meterd.sources.mosquitto.diagnostics import PLUGIN_NAME, USUAL_FILE, read_with_includes
 from meterd.sources.mosquitto.plugin import LOG_TYPES
 
 DEBIAN_LOG = Path("/var/log/mosquitto/mosquitto.log")

@@ -2,14 +2,19 @@
 
 import itertools
 import json
+import random
 import time
 
 from meterd.base.clock import Clock
+from meterd.metering.events import Fingerprint
 from meterd.metering.meter import Meter
 from meterd.metering.sessions import Sessions
 from meterd.sources.base import Resume
-from meterd.sources.mosquitto.parser.reader import LogReader, Scanner
+from meterd.sources.mosquitto.parser.proofs import Probe
+from meterd.sources.mosquitto.parser.reader import LogReader
+from meterd.sources.mosquitto.parser.scanner import Scanner
 from meterd.sources.mosquitto.parser.timestamps import TimestampParser
+from meterd.sources.mosquitto.probe import Attempt
 from tests.support.clock import MARCH_5
 from tests.support.sources import source_settings
 
@@ -58,7 +63,7 @@ class Wording:
     def stop(self):
         return [f"mosquitto version {self.version} terminating"]
 
-    def connect(self, client, *, user=None, clean=True, resumed=False, websocket=False):
+    def connect(self, client, *, user=None, clean=True, resumed=False, websocket=False, level=4):
         address, messages = self._socket()
         if websocket and not self.modern:
             messages = []
@@ -68,14 +73,21 @@ class Wording:
         elif client in self.addresses:
             messages.append(f"Client {client} already connected, closing old connection.")
         self.addresses[client] = address
-        details = f"p{4 if self.modern else 2}, c{int(clean)}, k60"
+        protocol = level if self.modern or level == 5 else level - 2
+        details = f"p{protocol}, c{int(clean)}, k60"
         details += "" if user is None else f", u'{user}'"
         return [
             *messages,
             f"New client connected from {address} as {client} ({details}).",
             *self._of("debug", "No will message specified."),
-            *self._of("debug", f"Sending CONNACK to {client} ({int(resumed)}, 0)"),
+            *self._of("debug", f"Sending CONNACK to {client} ({int(resumed and level > 3)}, 0)"),
         ]
+
+    def bare(self, port):
+        """A socket that sends nothing, and closes."""
+        who = f"127.0.0.1 [127.0.0.1:{port}] disconnected: connection closed by client."
+        ending = f"Client {who if self.modern else '<unknown> closed its connection.'}"
+        return [f"New connection from 127.0.0.1:{port} on port 1.", ending]
 
     def refuse(self, client):
         address, messages = self._socket()
@@ -159,6 +171,43 @@ class ParsedLog:
         self.timestamps.restore(timestamps)
 
 
+class FakeListener:
+    """Stands in for the broker's listener, and logs each probe as `wording` would.
+
+    `mode` is `prompt`, `lost` (the disk is full), `frozen`, `buffered` or `refused`. `resume`
+    writes what the last two have held back.
+    """
+
+    SETTING = "probe: 127.0.0.1:1"
+
+    def __init__(self, monkeypatch, wording):
+        monkeypatch.setattr("meterd.sources.mosquitto.watch.make_probe", self._probe)
+        self.wording, self.rig, self.stamp = wording, None, int
+        self.mode, self.is_mapped, self.times = "prompt", False, []
+        self._held, self._chance = [], random.Random(5)
+
+    async def _probe(self, _address, clock):
+        now, port = clock.now(), self._chance.randrange(32768, 60999)
+        self.times.append(now - MARCH_5)
+        if self.mode == "refused":
+            return Attempt(now, None, "connection refused")
+        self.write(self.wording.bare(port - self.is_mapped), is_probe=True)
+        return Attempt(now, Probe(now, now, port))
+
+    def write(self, messages, *, is_probe=False):
+        if self.mode == "prompt":
+            self.rig.write(messages, stamp=self.stamp)
+        elif self.mode == "buffered":
+            self._held.append((self.rig.clock.now(), messages))
+        elif self.mode == "frozen":
+            self._held.insert(len(self._held) * is_probe, (None, messages))
+
+    def resume(self):
+        for at, messages in self._held:
+            self.rig.write(messages, stamp=lambda now, at=at: self.stamp(at or now))
+        self.mode, self._held = "prompt", []
+
+
 class _Eager(Clock):
     async def sleep(self, seconds):
         await super().sleep(seconds / 10)
@@ -172,7 +221,7 @@ class Rig:
         self.settings = source_settings(
             "\n".join(["type: mosquitto-log", f"path: {log}", *settings])
         )
-        self.slots, self.intervals = {}, []
+        self.slots, self.intervals, self.fingerprints = {}, [], []
         self.meter = Meter(slot_seconds=slot, start=self.clock.now())
         self.resume = self.source = self._batches = None
 
@@ -199,6 +248,7 @@ class Rig:
     async def step(self):
         if not self._batches:
             self.source = self.settings.open(self.clock, self.resume)
+            self.source.slot_seconds = self._slot
             self._batches = self.source.batches()
         self._apply(await anext(self._batches))
 
@@ -237,6 +287,7 @@ class Rig:
 
     def _apply(self, batch):
         self.meter.apply(batch, now=self.clock.now())
+        self.fingerprints += [event for event in batch if isinstance(event, Fingerprint)]
         self.intervals += self.meter.take_blind_intervals()
         for slot in self.meter.take_slots():
             self.slots[slot.start] = self.slots.get(slot.start, 0) + float(slot.average)

@@ -7,6 +7,7 @@ import time
 import pytest
 
 from meterd.base.check_result import CheckStatus
+from meterd.metering.causes import Cause
 from meterd.sources.mosquitto.parser.lifecycle import DIED
 from tests.support.mosquitto import Mosquitto
 from tests.support.mosquitto_log import Rig
@@ -20,7 +21,7 @@ def url_of(broker):
 @pytest.fixture
 def as_in_a_container(monkeypatch):
     """The broker's ports are in a table that we cannot see."""
-    monkeypatch.setattr("meterd.sources.mosquitto.source.is_listening", lambda ports: False)
+    monkeypatch.setattr("meterd.sources.mosquitto.watch.list_listeners", lambda ports: [])
     monkeypatch.setattr("meterd.sources.mosquitto.logfile.find_config", lambda *_: None)
 
 
@@ -89,16 +90,17 @@ async def test_a_broker_whose_ports_are_hidden_is_metered_with_a_warning(
     client, rig = broker.client("a").subscribe(), Rig(broker.log)
     await run_for(rig, 0.1)
     assert (rig.counts, rig.intervals) == ((1, 0), [])
-    assert caplog.text.count("set source.broker") == 1
+    assert caplog.text.count("set source.probe") == 1
+    assert rig.source.accuracy.cause is Cause.NOT_PROBED
     await rig.stop()
     client.drop()
 
 
 @pytest.mark.usefixtures("as_in_a_container")
 @pytest.mark.parametrize("watching", [True, False])
-async def test_our_own_connection_notices_a_crash_there(programs, tmp_path, watching):
+async def test_probes_of_the_broker_url_notice_a_crash_there(programs, tmp_path, watching):
     broker = Mosquitto(programs, tmp_path)
-    client, rig = broker.client("a").subscribe(), Rig(broker.log, url_of(broker))
+    client, rig = broker.client("a").subscribe(), Rig(broker.log, url_of(broker), slot=1)
     await run_for(rig, 1)
     assert rig.counts == (1, 0)
     if not watching:
@@ -111,7 +113,7 @@ async def test_our_own_connection_notices_a_crash_there(programs, tmp_path, watc
     broker.start()
     await rig.shows(0)
     await run_for(rig, 0.1)
-    assert (rig.counts, len(rig.intervals)) == ((0, 0), 1)
+    assert rig.counts == (0, 0)
     await rig.stop()
     client.drop()
 
@@ -156,7 +158,7 @@ async def test_only_a_log_that_drifts_from_the_brokers_count_is_warned_of(
 async def test_a_wrong_url_is_warned_of_and_stops_no_metering(programs, tmp_path, caplog):
     broker = Mosquitto(programs, tmp_path)
     client = broker.client("a").subscribe()
-    rig = Rig(broker.log, f"broker: mqtt://127.0.0.1:{free_port()}")
+    rig = Rig(broker.log, f"broker: mqtt://127.0.0.1:{free_port()}", slot=2)
     await run_for(rig, 0.1)
     assert (rig.counts, rig.intervals) == ((1, 0), [])
     assert "not cross-checked" in caplog.text
@@ -177,7 +179,7 @@ async def test_check_names_each_trouble_with_its_fix(programs, tmp_path):
     broker = Mosquitto(programs, tmp_path, "allow_anonymous false", log_types=())
     said = await verdicts(log)
     assert "warning broker log settings: the broker's log hides requests" in said
-    assert "ok broker: it is running" in said
+    assert "ok broker: it logged a probe" in said
     assert "check user and password" in await verdicts(log, url_of(broker))
     broker.program.stop(signal.SIGKILL)
     assert "FAILED broker: nothing listens" in await verdicts(log)

@@ -31,7 +31,8 @@ async def test_with_the_plugin_publishers_count_and_idlers_do_not(programs, tmp_
     clients = [broker.client(name) for name in ("idle", "subscriber", "publisher %s %n")]
     clients[1].subscribe()
     clients[2].publish().publish()
-    await rig.until(lambda: rig.meter.position > broker.log.stat().st_mtime + 1)
+    written = broker.log.stat().st_mtime
+    await rig.until(lambda: rig.meter.position > written + 1)
     assert rig.counts == (2, 1)
     assert first_publishes(broker) == ["publisher %s %n"]
     assert "does not see unsubscribes" in rig.source.accuracy.reason

@@ -7,9 +7,12 @@ time. Data passes through the modules in this order:
     wrappers     takes off what Docker, Kubernetes or syslog has put round each line
     parser/      turns lines into events, with no I/O
     logfile      joins those three, and saves and restores their state
-    source       decides how far time may advance, and yields the batches
+    verdict      decides how far time may advance beyond the last line
+    source       yields the batches
 
-A quiet log may mean an idle broker or a dead one: `health` and `crosscheck` tell which.
-`diagnostics` and `check` tell the administrator which broker settings make the count inexact.
-`factory` reads the `settings` and opens the source. `plugin` builds the optional broker plugin.
+A quiet log may mean an idle broker or a dead one. `watch` tells which: it finds the broker's socket
+with `listeners`, and sends a `probe` that the broker must log. `crosscheck` compares the count with
+the broker's own. `diagnostics` and `check` tell the administrator which broker settings make the
+count inexact. `factory` reads the `settings` and opens the source. `plugin` builds the optional
+broker plugin.
 """

@@ -1,8 +1,7 @@
 """Checks the log against the broker, over meterd's own MQTT connection.
 
-The connection shows whether the broker is running. It also brings the broker's own count of
-connections, which is compared with the log's at each heartbeat. A lasting difference causes a
-warning, but never changes the count.
+The connection brings the broker's own count of connections, which is compared with the log's at
+each heartbeat. A lasting difference causes a warning, but never changes the count.
 """
 
 import asyncio
@@ -29,7 +28,6 @@ class CrossCheck:
         self.up: bool | None = None
         """None until the first attempt to connect has ended."""
         self.failure = ""
-        self.failed_at = 0.0
         self._clock = clock
         self._subscription = Subscription(broker, (_COUNT, _HEARTBEAT), clock)
         self._subscription.client_id = client_id
@@ -84,7 +82,7 @@ class CrossCheck:
                     continue
                 self.up = not isinstance(notice, Down)
                 if isinstance(notice, Down):
-                    self.failure, self.failed_at = notice.reason, notice.at
+                    self.failure = notice.reason
                 self._heard_at = notice.at if self.up else None
                 self._broker_count, self._mismatches = None, 0
 

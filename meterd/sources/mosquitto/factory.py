@@ -4,11 +4,12 @@ Many commands read the settings without running the source, so the rest of the p
 only when it is needed.
 """
 
+import contextlib
 from dataclasses import dataclass
 
 from meterd.base.check_result import CheckResult
 from meterd.base.clock import Clock
-from meterd.config.yamlfile import Section
+from meterd.config.yamlfile import BOOLEANS, Section, parse_address
 from meterd.sources.base import Resume, Source
 from meterd.sources.mosquitto.parser.timestamps import strptime_format
 from meterd.sources.mosquitto.settings import DEFAULT_GRACE, LogSettings
@@ -41,6 +42,16 @@ def read_settings(section: Section) -> MosquittoLogSettings:
         from meterd.sources.mqtt_client import read_broker
 
         broker = read_broker(section, "broker")
-    return MosquittoLogSettings(
-        path, broker, timestamp_format, section.duration("grace", DEFAULT_GRACE)
-    )
+    grace = section.duration("grace", DEFAULT_GRACE)
+    return MosquittoLogSettings(path, broker, timestamp_format, grace, *_read_probe(section))
+
+
+def _read_probe(section: Section) -> tuple[bool, tuple[str, int] | None]:
+    text = section.text("probe", "on").strip()
+    if not text.isdecimal() and text.lower() in BOOLEANS:
+        return BOOLEANS[text.lower()], None
+    with contextlib.suppress(ValueError):
+        host, port = parse_address(text)
+        if port and "/" not in host:
+            return True, (host, port)
+    section.unexpected("probe", "HOST:PORT, such as 127.0.0.1:1883, or off")

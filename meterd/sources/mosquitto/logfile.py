@@ -9,7 +9,8 @@ from meterd.sources.mosquitto.diagnostics import (
     find_config,
     find_warnings,
 )
-from meterd.sources.mosquitto.parser.reader import LogReader, Scanner
+from meterd.sources.mosquitto.parser.reader import LogReader
+from meterd.sources.mosquitto.parser.scanner import Scanner
 from meterd.sources.mosquitto.parser.timestamps import TimestampParser
 from meterd.sources.mosquitto.settings import LogSettings
 from meterd.sources.mosquitto.tail import Gap, LogTail
@@ -74,8 +75,14 @@ class LogFile:
         broker, config = self.reader.broker, self.config
         if not config or broker.running is False:
             return
-        if broker.connects is None and not (config.logs("notice") and config.connection_messages):
+        if broker.connects is None and not config.logs_connects:
             self.reader.lifecycle.hide_connects(broker.alive_at)
+
+    def is_set_to_hide_connects(self) -> bool:
+        """By the broker's settings as they are now, for a start that the log does not show."""
+        self._config_of = None
+        self._read_config()
+        return self.config is not None and not self.config.logs_connects
 
     def warnings(self) -> list[AccuracyWarning]:
         return find_warnings(
@@ -83,6 +90,7 @@ class LogFile:
             self.config,
             no_timestamps=self.timestamps.unreadable,
             grace=self._grace,
+            is_unsure=bool(self.reader.clients.table.unsure),
         )
 
     def explain(self, error: OSError) -> str:

@@ -19,3 +19,12 @@ class LogSettings:
     broker: "Broker | None" = None
     timestamp_format: str | None = None
     grace: timedelta = DEFAULT_GRACE
+    probing: bool = True
+    probe_address: tuple[str, int] | None = None
+
+    @property
+    def address(self) -> tuple[str, int] | None:
+        """Where the configuration says that the broker listens."""
+        if self.probe_address or not self.broker:
+            return self.probe_address
+        return self.broker.host, self.broker.port

@@ -1,9 +1,8 @@
-"""Follows Mosquitto's log file, and decides how much of the time after its last line to bill.
+"""Follows Mosquitto's log file, and bills time only as far as the log is proved current.
 
-The source reads to the end of the log, yields the events with a `Tick`, and sleeps for a moment.
-Events take their times from the log, so a replay gives the same count as a live run. After the last
-line, time is billed unless a probe in `health` finds that the broker has died. The source is then
-blind from that line on.
+The source reads to the end of the log, yields the events with a `Tick`, probes the broker if the
+log has been quiet, and sleeps for a moment. Events take their times from the log, so a replay gives
+the same count as a live run. The `Verdict` says how far the `Tick` may go beyond the last line.
 """
 
 import asyncio
@@ -13,13 +12,14 @@ from collections.abc import AsyncIterator, Sequence
 from typing import TYPE_CHECKING
 
 from meterd.base.clock import Clock, format_duration
+from meterd.metering.causes import Cause
 from meterd.metering.events import Event, Seeing, Tick
 from meterd.sources.base import Accuracy, Position, Resume, Source, new_client_id
-from meterd.sources.mosquitto.diagnostics import PORT_NOT_VISIBLE, AccuracyWarning
-from meterd.sources.mosquitto.health import LivenessProbe, Verdict, is_listening
+from meterd.sources.mosquitto.diagnostics import AccuracyWarning
 from meterd.sources.mosquitto.logfile import LogFile
-from meterd.sources.mosquitto.parser.lifecycle import DIED
 from meterd.sources.mosquitto.settings import LogSettings
+from meterd.sources.mosquitto.verdict import Verdict
+from meterd.sources.mosquitto.watch import BrokerWatch
 from meterd.sources.throttled_log import ThrottledLogger
 
 if TYPE_CHECKING:
@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_VERSION = 1
+_VERSION = 2
+_MAX_QUIET_SECONDS = 30
+_MIN_PATIENCE_SECONDS, _MAX_PATIENCE_SECONDS = 1, 5
 _POLL_SECONDS = 0.9
 _UNTIMED_POLL_SECONDS = 0.25
 # Waking is all that an idle sidecar does. Times come from the log, so the count is the same.
@@ -47,45 +49,61 @@ class MosquittoLogSource(Source):
 
     def __init__(self, settings: LogSettings, clock: Clock, resume: Resume | None) -> None:
         self._settings, self._clock = settings, clock
-        self._port, self._connection = LivenessProbe(), LivenessProbe()
         self._crosscheck: CrossCheck | None = None
         self._throttled_log = ThrottledLogger(log, clock)
         self._warnings: list[AccuracyWarning] = []
+        self._advised: list[AccuracyWarning] = []
         self._stop_by: float | None = None
         self._sleep: asyncio.Future[None] | None = None
         self._unreadable_since: float | None = None
         self._is_behind = True
-        self._port_closed = self._warned_of_port = False
-        self._last_read = clock.monotonic()
+        self._last_activity = clock.monotonic()
+        self._last_read = clock.now()
         self._reported = resume.at if resume else 0
         if not (resume and self._restore(resume.position)):
             # Kept for good, so that a replay knows our connections even of a run that was killed.
-            self._own = new_client_id()
-            self._log = LogFile(settings, {self._own})
+            self._open(new_client_id())
             self._log.reader.clients.table.events.append(Seeing(0))
             if resume:
-                self._log.reader.lifecycle.lose_track(_NO_POSITION)
+                self._log.reader.lifecycle.lose_track(_NO_POSITION, Cause.METER_STOPPED)
+
+    def _open(self, own: str) -> None:
+        self._own = own
+        self._log = LogFile(self._settings, {own})
+        self._watch = BrokerWatch(self._settings, self._clock, self._log)
+        self._verdict = Verdict(self._log, self._watch, self._clock)
 
     @property
     def accuracy(self) -> Accuracy:
-        return Accuracy(not self._warnings, "; ".join(warning.reason for warning in self._warnings))
+        if not self._warnings:
+            return Accuracy(True)
+        reasons = (
+            str(warning) if warning.cause is Cause.NOT_PROBED else warning.reason
+            for warning in self._warnings
+        )
+        return Accuracy(False, "; ".join(reasons), self._warnings[0].cause)
+
+    @property
+    def problems(self) -> Sequence[str]:
+        problem = self._verdict.problem
+        return [problem] if problem and problem != self._log.reader.lifecycle.blind else []
 
     def position(self) -> Position:
         return {
             "mosquitto_log": _VERSION,
             "own": self._own,
-            "trusted": [self._port.trusted, self._connection.trusted],
+            "watch": self._watch.state(),
             **self._log.state(),
         }
 
     def _restore(self, position: Position) -> bool:
-        if position.get("mosquitto_log") != _VERSION:
+        if position.get("mosquitto_log") not in (1, _VERSION):
             return False
         try:
-            self._own = position["own"]
-            self._log = LogFile(self._settings, {self._own})
+            self._open(position["own"])
             self._log.restore(position)
-            self._port.trusted, self._connection.trusted = position["trusted"]
+            if position["mosquitto_log"] > 1:
+                self._watch.restore(position["watch"])
         except (KeyError, TypeError, ValueError):
             return False
         return True
@@ -96,81 +114,96 @@ class MosquittoLogSource(Source):
             self._sleep.cancel()
 
     async def batches(self) -> AsyncIterator[Sequence[Event]]:
+        reader, watch = self._log.reader, self._watch
+        quiet = min(_MAX_QUIET_SECONDS, self.slot_seconds / 2)
+        reader.proofs.patience = min(_MAX_PATIENCE_SECONDS, max(_MIN_PATIENCE_SECONDS, quiet))
+        reader.fingerprints.slot_seconds = self.slot_seconds
         if self._settings.broker:
             from meterd.sources.mosquitto.crosscheck import CrossCheck
 
             self._crosscheck = CrossCheck(self._settings.broker, self._own, self._clock)
             self._crosscheck.start()
         try:
+            has_probed = False
             while True:
                 is_last = self._stop_by is not None
-                async for batch in self._catch_up(lag=0 if is_last else _LAG_SECONDS):
+                if is_last and not self._is_behind:
+                    await watch.probe()  # This may be the last chance to bill that time.
+                async for batch in self._catch_up(is_last=is_last, has_probed=has_probed):
                     yield batch
                 if is_last:
                     return
-                await self._pause()
+                has_probed = not self._is_behind and watch.is_probe_due(
+                    quiet_seconds=quiet, slot_seconds=self.slot_seconds
+                )
+                await (watch.probe() if has_probed else self._pause(quiet))
         finally:
             self._log.tail.close()
             if self._crosscheck:
                 await self._crosscheck.stop()
 
-    async def _pause(self) -> None:
+    async def _pause(self, longest: float) -> None:
         if self._stop_by is None:
             seconds = _POLL_SECONDS
             if self._log.timestamps.unreadable:
                 seconds = _UNTIMED_POLL_SECONDS
-            elif self._clock.monotonic() - self._last_read > _QUIET_AFTER_SECONDS:
+            elif self._clock.monotonic() - self._last_activity > _QUIET_AFTER_SECONDS:
                 seconds = _QUIET_POLL_SECONDS
-            self._sleep = asyncio.ensure_future(self._clock.sleep(seconds))
+            self._sleep = asyncio.ensure_future(self._clock.sleep(min(seconds, longest)))
             try:
                 await asyncio.wait([self._sleep])
             finally:
                 self._sleep.cancel()
 
-    async def _catch_up(self, *, lag: int) -> AsyncIterator[Sequence[Event]]:
+    async def _catch_up(self, *, is_last: bool, has_probed: bool) -> AsyncIterator[Sequence[Event]]:
         """Reads to the end of the log. The last batch ends with a `Tick`."""
         now, file = self._clock.now(), self._log
-        broker, lifecycle = file.reader.broker, file.reader.lifecycle
-        if self._port_closed and is_listening(broker.ports):
-            lifecycle.forget(
-                0, complete=True
-            )  # Its log may be set to keep quiet about the restart.
-            self._port_closed = False
+        broker, until = file.reader.broker, math.floor(now - (0 if is_last else _LAG_SECONDS))
         untimed = self._reported if self._is_behind and self._reported else now
+        file.reader.proofs.now = now
         has_read = False
         try:
             while file.read_block(untimed):
-                has_read = True
+                has_read, self._last_read = True, self._clock.now()
                 if file.tail.is_at_end:
                     break
-                yield self._batch(broker.alive_at)
+                if self._reported:
+                    self._warnings = file.warnings() + self._unproved()
+                yield self._batch(0)
                 if self._stop_by is not None and self._clock.monotonic() > self._stop_by:
                     return
                 await asyncio.sleep(0)
             if file.tail.is_missing and broker.configured_at >= broker.alive_at:
                 raise FileNotFoundError  # The broker has let go of the old file.
         except OSError as error:
-            yield self._batch(self._handle_read_error(error, math.floor(now - lag)))
+            yield self._batch(self._handle_read_error(error, until))
             return
         file.consult_config()
         if has_read:
-            self._last_read = self._clock.monotonic()
+            if not has_probed:
+                self._last_activity = self._clock.monotonic()
             self._check_timestamps(now, untimed)
         self._unreadable_since, self._is_behind = None, False
         file.timestamps.read_until = now
-        until = self._judge_quiet(now, math.floor(now - lag))
+        self._watch.look()
+        had_problem = self._verdict.problem
+        settled = self._verdict.settle(until)
+        if self._verdict.problem and not had_problem:
+            self._throttled_log.warn(self._verdict.problem)
         self._log_warnings()
-        yield self._batch(until)
+        yield self._batch(settled)
 
-    def _batch(self, until: float) -> list[Event]:
+    def _batch(self, settled: float) -> list[Event]:
+        # A line from a clock that is ahead of ours proves only the time up to which we read it.
+        until = max(settled, min(self._log.reader.broker.alive_at, self._last_read))
         self._log.reader.pass_time(until)
-        self._reported = until or self._reported
+        self._reported = max(until, self._reported)
         return [*self._log.reader.take_events(), Tick(until)]
 
     def _handle_read_error(self, error: OSError, until: float) -> float:
         """Returns the time to tick to."""
         lifecycle, moment = self._log.reader.lifecycle, self._clock.monotonic()
-        self._is_behind = True
+        self._is_behind, self._verdict.problem = True, None
         if self._unreadable_since is None:
             self._unreadable_since = moment
         if (
@@ -179,69 +212,38 @@ class MosquittoLogSource(Source):
             and moment - self._unreadable_since < _MAX_UNREADABLE_SECONDS
         ):
             return 0
-        lifecycle.go_blind(0, self._log.explain(error))
+        lifecycle.go_blind(0, self._log.explain(error), Cause.LOG_UNREADABLE)
         return until
 
     def _check_timestamps(self, now: float, untimed: float) -> None:
-        timestamps, lifecycle = self._log.timestamps, self._log.reader.lifecycle
+        timestamps, reader = self._log.timestamps, self._log.reader
         if untimed < now and timestamps.unreadable:
-            lifecycle.go_blind(0, _NO_TIMESTAMPS)
-            lifecycle.end_blind(now)
+            reader.lifecycle.go_blind(0, _NO_TIMESTAMPS, Cause.METER_STOPPED)
+            reader.lifecycle.end_blind(now)
         elif not self._is_behind and timestamps.compare(now):
-            self._log.reader.broker.alive_at = timestamps.time or now
+            reader.broker.alive_at = timestamps.time or now
+            reader.broker.heartbeat_due = reader.broker.heartbeat = 0
+            reader.proofs.pending.clear()
             log.warning(
                 "the broker's timestamps are %s off meterd's time zone, and are corrected from now "
                 "on; remove log_timestamp_format from mosquitto.conf, or add %%z to it",
                 format_duration(timestamps.zone_shift),
             )
 
-    def _judge_quiet(self, now: float, until: float) -> float:
-        """Whether the time since the last line may be billed. Returns the time to tick to."""
-        broker, lifecycle = self._log.reader.broker, self._log.reader.lifecycle
-        verdict = self._probe_broker(now)
-        if verdict is Verdict.WAIT:
-            return broker.alive_at
-        if verdict is Verdict.DEAD:
-            watch = None if self._port_closed else self._crosscheck
-            lifecycle.go_blind(broker.alive_at, watch.failure if watch else DIED)
-        elif lifecycle.starting and broker.running and verdict is Verdict.NONE:
-            lifecycle.go_blind(broker.alive_at, DIED)
-        else:
-            lifecycle.end_blind(until)
-        return until
-
-    def _probe_broker(self, now: float) -> Verdict:
-        broker, crosscheck = self._log.reader.broker, self._crosscheck
-        if self._port.trusted is None and self._log.config:
-            self._port.trusted = True  # Its settings are on this machine, so its ports will be.
-        # That a stopped broker is down says nothing about whether a probe can be trusted.
-        is_running = broker.running is not False
-        listening = is_listening(broker.ports) if is_running else None
-        verdict = self._port.judge(listening, now=now, last_line=broker.alive_at)
-        self._port_closed = verdict is Verdict.DEAD
-        if not crosscheck:
-            return verdict
-        if crosscheck.up is None and verdict is Verdict.NONE and is_running:
-            return Verdict.WAIT
-        # An attempt that failed before the broker's last start says nothing about this broker.
-        is_fresh = crosscheck.up or crosscheck.failed_at > broker.configured_at + 1
-        up = crosscheck.up if is_running and is_fresh else None
-        return max(verdict, self._connection.judge(up, now=now, last_line=broker.alive_at))
+    def _unproved(self) -> list[AccuracyWarning]:
+        return [self._verdict.warning] if self._verdict.warning else []
 
     def _log_warnings(self) -> None:
         """Logs what the administrator should fix."""
-        warnings = self._log.warnings()
+        warnings = self._log.warnings() + self._unproved()
         for warning in warnings:
-            if warning.fix and warning not in self._warnings:
+            if warning.fix and warning not in self._advised:
                 log.warning("%s", warning)
-        self._warnings = warnings
+        self._warnings = self._advised = warnings
         reader, crosscheck = self._log.reader, self._crosscheck
-        if not reader.broker.running or reader.lifecycle.blind:
+        if not (crosscheck and reader.broker.running) or reader.lifecycle.blind:
             return
-        if crosscheck and crosscheck.up:
+        if crosscheck.up:
             crosscheck.compare(reader.clients.sockets)
-        elif crosscheck and crosscheck.up is False and not self._connection.trusted:
+        elif crosscheck.up is False and self._watch.is_listening is not False:
             self._throttled_log.warn(f"the count is not cross-checked: {crosscheck.failure}")
-        elif not (crosscheck or self._port.trusted or self._warned_of_port):
-            self._warned_of_port = True
-            log.warning("%s", PORT_NOT_VISIBLE)

@@ -6,6 +6,7 @@ import time
 import pytest
 
 from meterd.errors import ConfigError
+from meterd.metering.causes import Cause
 from meterd.sources.base import Resume
 from tests.support.clock import MARCH_5
 from tests.support.mosquitto_log import Rig, Wording
@@ -19,6 +20,7 @@ def broker():
 
 @pytest.fixture
 async def rig(tmp_path, clock):
+    """Its log is believed without probes."""
     rig = Rig(tmp_path / "mosquitto.log", clock=clock)
     yield rig
     if rig.source:
@@ -52,7 +54,6 @@ async def test_the_same_log_gives_the_same_averages_live_and_replayed(rig, broke
     await rig.run_to(53)
     assert rig.averages == {0: 0.8, 10: 1.5, 20: 1.7, 30: 0.3, 40: 0}
     assert rig.intervals == []
-    assert rig.source.accuracy.exact
 
 
 async def test_a_first_start_learns_from_rotated_logs_and_bills_nothing_earlier(rig, broker):
@@ -62,7 +63,7 @@ async def test_a_first_start_learns_from_rotated_logs_and_bills_nothing_earlier(
     rig.write(broker.leave("gone"), broker.connect("idle"), stamp=lambda now: now - 50)
     await rig.run_to(13)
     assert (rig.averages, rig.counts) == ({0: 1}, (1, 1))
-    assert rig.source.accuracy.exact
+    assert rig.source.accuracy.cause is Cause.NOT_PROBED
 
 
 async def test_a_stop_bills_up_to_its_second_and_the_next_start_the_rest(rig, broker):
@@ -98,10 +99,10 @@ async def test_where_the_log_no_longer_reaches_back_nothing_is_guessed(rig, brok
     await rig.run_to(63)
     assert rig.averages == {0: 2, 10: 0.4, 40: 0.5, 50: 1}
     assert rig.blind_times == [(12, 45)]
-    assert "does not reach back" in rig.source.accuracy.reason
+    assert "has had a gap" in rig.source.accuracy.reason
     rig.write(broker.stop(), broker.start())
     await rig.step()
-    assert rig.source.accuracy.exact
+    assert rig.source.accuracy.cause is Cause.NOT_PROBED
 
 
 async def test_a_log_that_does_not_exist_yet_is_blind_until_it_does(rig, broker):
@@ -210,6 +211,9 @@ async def test_a_long_replay_comes_in_pieces_and_can_be_resumed_after_each(rig, 
         ("pth: x", 'did you mean "path"'),
         ("path: x\ntimestamp_format: '%H:%M'", "expected strftime codes for the date and the sec"),
         ("path: x\nbroker: localhost", "broker is not a usable URL"),
+        ("path: x\nprobe: localhost", "expected HOST:PORT, such as 127.0.0.1:1883, or off"),
+        ("path: x\nprobe: mqtt://localhost:1883", "expected HOST:PORT"),
+        ("path: x\nprobe: 0", "expected HOST:PORT"),
         ("path: x\ngrace: soon", "expected a length of time"),
     ],
 )

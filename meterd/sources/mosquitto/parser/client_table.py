@@ -4,6 +4,10 @@ The broker cuts its lines short and escapes nothing, so an id is not always know
 is known by its first `MAX_ID_BYTES` bytes. An id that cannot be told from the user name after it is
 *ambiguous*: it is entered in its shortest possible form, and renamed when a later line gives it in
 full.
+
+After a gap in the log, the sessions are *suspended*: they are not connected as far as the meter
+knows, but the table remembers which of them had made a request. Each comes back when a line shows
+it.
 """
 
 from collections import OrderedDict
@@ -36,6 +40,9 @@ class ClientTable:
         self.entries: dict[str, int] = {}
         self.due: OrderedDict[str, float] = OrderedDict()
         """When sessions will count without a request, soonest first."""
+        self.suspended: dict[str, int] = {}
+        self.unsure: set[str] = set()
+        """The prestarted sessions that may have made a request which the log did not show."""
         self.had_brackets = False
         """Some id since the last `clear` held a bracket."""
         self._same_prefix: dict[str, int] = {}
@@ -46,13 +53,16 @@ class ClientTable:
             "marks": list(self.entries.values()),
             "due": dict(self.due),
             "twins": dict(self._same_prefix),
+            "suspended": dict(self.suspended),
+            "unsure": list(self.unsure),
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.entries = dict(zip(state["names"], state["marks"], strict=True))
         self.due = OrderedDict(sorted(state["due"].items(), key=lambda item: item[1]))
         self._same_prefix = dict(state["twins"])
-        self.had_brackets = any("(" in name for name in self.entries)
+        self.suspended, self.unsure = dict(state.get("suspended", {})), set(state.get("unsure", ()))
+        self.had_brackets = any("(" in name for name in (*self.entries, *self.suspended))
 
     def find(self, client: str) -> str | None:
         """The name under which this id is entered."""
@@ -79,6 +89,9 @@ class ClientTable:
             self.events.append(Connected(at, name, bool(entry & ACTIVE)))
             if self.due:
                 self.due.pop(name, None)
+            if self.suspended or self.unsure:
+                self.suspended.pop(name, None)
+                self.unsure.discard(name)
 
     def join_same_prefix(self, at: float, name: str) -> None:
         """Another long id begins as `name` does. Requests cannot be told apart, so it counts."""
@@ -90,6 +103,7 @@ class ClientTable:
         if not entry & ACTIVE:
             self.entries[name] = entry | ACTIVE
             self.events.append(Requested(at, name))
+            self.unsure.discard(name)
 
     def rename(self, at: float, name: str, client: str) -> None:
         entry = self.entries[name]
@@ -103,9 +117,34 @@ class ClientTable:
             name = f"{name}\t{others}"
         del self.entries[name]
         self.due.pop(name, None)
+        self.unsure.discard(name)
         self.events.append(Disconnected(at, name))
+
+    def suspend(self, at: float, name: str) -> None:
+        self.suspended[name] = self.entries[name]
+        self.leave(at, name)
+
+    def suspend_all(self, at: float) -> None:
+        # The numbered ids of `join_same_prefix` could never be shown again.
+        self.suspended.update(item for item in self.entries.items() if "\t" not in item[0])
+        self.entries, self._same_prefix, self.unsure = {}, {}, set()
+        self.events.append(Cleared(at))
+
+    def reinstate(self, at: float, name: str) -> None:
+        entry = self.entries[name] = self.suspended.pop(name)
+        self.events.append(Connected(at, name, bool(entry & ACTIVE)))
+
+    def drop_suspended(self, name: str, address: str) -> None:
+        known = self.suspended.get(name, 0) >> _FLAG_BITS << _FLAG_BITS
+        if not (address and known) or known == address_bits(address):
+            self.suspended.pop(name, None)
+
+    def has_any_at(self, addresses: Collection[str]) -> bool:
+        wanted = {address_bits(address) >> _FLAG_BITS for address in addresses}
+        return any(entry >> _FLAG_BITS in wanted for entry in self.entries.values())
 
     def clear(self, at: float) -> None:
         self.entries, self._same_prefix, self.had_brackets = {}, {}, False
+        self.suspended, self.unsure = {}, set()
         self.due.clear()
         self.events.append(Cleared(at))

@@ -19,16 +19,19 @@ from meterd.sources.mosquitto.parser.client_table import (
     address_bits,
 )
 from meterd.sources.mosquitto.parser.patterns import BEFORE_USER, MAX_ID_BYTES, Connect
+from meterd.sources.mosquitto.parser.stored_sessions import StoredSessions
 
 _MAX_SOCKETS = 50_000
 # Longer than the 90 s for which Mosquitto keeps a socket that says nothing.
 _MAX_SILENT_SOCKET_SECONDS = 120
 
 _UNKNOWN_CLIENT = "<unknown>"
+_CLOSED = "closed its connection."
 _TAKEN_OVER = ("already connected", "disconnected: session taken over")
 _IS_MODERN = {"1": False, "2": False, "3": True, "4": True}
 _MQTT_31 = ("1", "3")
 _MAX_REPLACED = 50_000
+_NO_KEEPALIVE_SECONDS = 10**9
 
 
 class PendingSockets:
@@ -80,6 +83,13 @@ class PendingSockets:
         self._closed += 1
         self._retire_if_all_closed(at)
 
+    def remove_all(self, at: float) -> None:
+        self._closed = len(self._open)
+        self._retire_if_all_closed(at)
+
+    def was_taken_for_closed(self, address: str) -> bool:
+        return address not in self._open and address in self._maybe_closed
+
     def _retire_if_all_closed(self, at: float) -> None:
         if self._closed < len(self._open):
             return
@@ -97,6 +107,7 @@ class ClientTracker:
 
     def __init__(self, broker: BrokerState, own: Collection[str], grace: float | None) -> None:
         self.table = ClientTable(own)
+        self.stored = StoredSessions()
         self.verbose = False
         """A debug line was seen since the broker last read its settings."""
         self.unlogged_connects = 0
@@ -108,6 +119,8 @@ class ClientTracker:
         self._replaced: dict[str, int] = {}
         self._taken_over: str | None = None
         self._refused: str | None = None
+        self._ended: str | None = None
+        self._may_resume_unseen = False
         # The last connect, until its CONNACK: time, name, and whether it resumes without a flag.
         self._last_connect: tuple[float, str, bool] | None = None
 
@@ -121,6 +134,9 @@ class ClientTracker:
             "taken_over": self._taken_over,
             "refused": self._refused,
             "greeted": self._last_connect,
+            "ended": self._ended,
+            "may_resume": self._may_resume_unseen,
+            "stored": self.stored.state(),
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -130,11 +146,25 @@ class ClientTracker:
         self._replaced = dict(state["replaced"])
         self._taken_over, self._refused = state["taken_over"], state["refused"]
         self._last_connect = state["greeted"] and tuple(state["greeted"])
+        if "stored" in state:
+            self.stored.restore(state["stored"])
+            self._ended, self._may_resume_unseen = state["ended"], state["may_resume"]
 
     @property
     def sockets(self) -> int:
         """All that the broker holds open, our own aside."""
         return len(self.table.entries) + len(self._sockets)
+
+    @property
+    def is_learning(self) -> bool:
+        """A ping, or a message that the broker sends, can tell something new about a client."""
+        return not self._broker.complete or bool(self.table.suspended or self.table.unsure)
+
+    def suspend(self, at: float) -> None:
+        self.table.suspend_all(at)
+        self._sockets.remove_all(at)
+        self._replaced, self.unlogged_connects = {}, 0
+        self._taken_over = self._refused = self._last_connect = self.stored.released = None
 
     def clear(self, at: float) -> None:
         self.table.clear(at)
@@ -149,20 +179,35 @@ class ClientTracker:
         due = self.table.due
         while due and next(iter(due.values())) <= now:
             name, at = due.popitem(last=False)
-            if not (self.verbose or self._broker.plugin):
+            if self.verbose or self._broker.plugin:
+                continue
+            if name in self.table.entries:
                 self.table.request(at, name)
+            elif name in self.table.suspended:
+                self.table.suspended[name] |= ACTIVE
 
     def opened(self, address: str) -> None:
         self._sockets.add(address)
+        self.stored.released = self._ended = None
+
+    def closed(self, client: str) -> None:
+        """The plugin reports the end of a connection, or of an offline client's session."""
+        client = client[:MAX_ID_BYTES]
+        self.stored.released = None if client == self._ended else client
+        self._ended = None
 
     def connected(self, at: float, connect: Connect) -> None:
         broker, table = self._broker, self.table
-        address, clients, protocol, persistent = connect
-        broker.connects, self.unlogged_connects = True, 0
+        address, clients, protocol, _, keepalive = connect
+        self.unlogged_connects = 0
+        if not 0 < keepalive <= broker.keepalive:
+            broker.keepalive = keepalive or _NO_KEEPALIVE_SECONDS
         if self._last_connect:
             self.verbose = broker.debug = False
         if broker.modern is None:
             broker.modern = _IS_MODERN.get(protocol)
+        if _UNKNOWN_CLIENT in table.entries and self._sockets.was_taken_for_closed(address):
+            table.suspend(at, _UNKNOWN_CLIENT)  # So what closed may have been the session.
         entry = address_bits(address)
         # The clients of a Unix socket all have one address.
         if not (self._sockets.remove(at, address) or address.endswith(":0")):
@@ -171,29 +216,36 @@ class ClientTracker:
         if len(clients) > 1:
             name = self._likeliest(clients)
             entry |= AMBIGUOUS
-        # Only the CONNACK tells for sure whether a session was stored. 2.1 gives a hint, by
-        # logging a takeover even of a client that was offline.
-        resumes = persistent and (not broker.modern or self._taken_over == name)
+        resumes = self.stored.connected(name, connect)
         self._last_connect = (at, name, resumes and protocol in _MQTT_31)
-        self._taken_over = self._refused = None
+        # A stored session that we do not know of shows when the client is sent a message.
+        self._may_resume_unseen = connect.persistent and protocol in _MQTT_31
+        self._taken_over = self._refused = self._ended = None
         if name in table.entries:
             if len(name) == MAX_ID_BYTES:
                 broker.doubt = f"some client ids are alike in their first {MAX_ID_BYTES} bytes"
                 table.join_same_prefix(at, name)
                 return
             self._note_replaced(name)
-        if self.verbose:
-            table.join(at, name, entry)
-            return
-        table.join(at, name, entry | (ACTIVE if resumes else 0))
-        if self._grace is not None and not broker.plugin and name in table.entries:
+        counts = not self.verbose and self._counts_without_connack(connect, resumes=resumes)
+        table.join(at, name, entry | (ACTIVE if counts else 0))
+        if self._grace is not None and not (self.verbose or broker.plugin or name in table.own):
             table.due[name] = at + self._grace
+
+    def _counts_without_connack(self, connect: Connect, *, resumes: bool) -> bool:
+        broker = self._broker
+        if broker.modern:
+            return resumes and not broker.heartbeat  # The plugin reports a resume by itself.
+        return resumes if broker.plugin else connect.persistent
 
     def answered(self, at: float, client: str, resumed: bool, accepted: bool | None) -> None:
         last_connect, self._last_connect = self._last_connect, None
         if accepted is None:
             accepted = last_connect is not None
-        if not accepted:
+        if not accepted and last_connect and last_connect[1] == self.table.find(client):
+            # A keepalive that is too long is refused only after the connect has been logged.
+            self.table.leave(at, last_connect[1])
+        elif not accepted:
             self._refused = client
         elif not last_connect:
             self.unlogged_connects += 1
@@ -206,13 +258,18 @@ class ClientTracker:
             name, entry = client, entry & ~AMBIGUOUS
         if resumed or resumes_silently:
             self.requested(at, [name])
-        elif entry & ACTIVE and len(name) < MAX_ID_BYTES:
+            return
+        if entry & ACTIVE and len(name) < MAX_ID_BYTES:
             self.table.join(at, name, entry & ~ACTIVE)
+        if self._may_resume_unseen:
+            self.table.unsure.add(name)
 
     def requested(self, at: float, clients: Sequence[str]) -> bool:
         """Credits the first of these ids that is connected, and says whether one was."""
         table = self.table
         for client in clients:
+            if table.suspended and client[:MAX_ID_BYTES] in table.suspended:
+                table.reinstate(at, client[:MAX_ID_BYTES])
             if (name := table.find(client)) is not None:
                 if name != client[:MAX_ID_BYTES]:
                     table.rename(at, name, client[:MAX_ID_BYTES])
@@ -224,12 +281,20 @@ class ClientTracker:
         """The broker dealt with a client whose connect we may have missed."""
         if self._broker.connects is False:
             return
+        table, name = self.table, client[:MAX_ID_BYTES]
         missed = not self._broker.complete or BEFORE_USER.search(client)
+        if name in table.suspended:
+            table.reinstate(at, name)
         # The broker's own bridges to other brokers are no clients, and have ids like this.
-        if missed and self.table.find(client) is None and not client.startswith("local."):
-            self.table.join(at, client[:MAX_ID_BYTES], ACTIVE if active else 0)
+        elif missed and table.find(client) is None and not client.startswith("local."):
+            table.join(at, name, ACTIVE if active else 0)
+        else:
+            return
+        if not table.entries.get(name, ACTIVE) & ACTIVE:
+            table.unsure.add(name)
 
-    def ended(self, at: float, who: str, how: str) -> None:
+    def ended(self, at: float, who: str, how: str) -> bool:
+        """False if what ended was a socket that never became a session."""
         table, broker = self.table, self._broker
         client, _, address = who.rpartition(" [")
         if broker.modern is None and how:
@@ -243,16 +308,24 @@ class ClientTracker:
         else:
             client, address = who, ""
         client = client[:MAX_ID_BYTES]
+        self._ended, self.stored.released = client, None
         taken_over = how.startswith(_TAKEN_OVER)
         if taken_over:
             self._taken_over = client
         elif self._was_no_session(at, client, address, how):
-            return
+            return False
         name = table.find(client)
-        if name is not None and (not address or table.may_be_at(name, address)):
+        if name is None:
+            if taken_over and address and broker.complete:
+                self.stored.released = client  # 2.1 logs the takeover even of an offline client.
+            table.drop_suspended(client, address)
+        elif name == _UNKNOWN_CLIENT and how == _CLOSED and broker.websocket_ports:
+            table.suspend(at, name)  # 2.0 says the same of a websocket that sent no CONNECT.
+        elif not address or table.may_be_at(name, address):
             if taken_over and not address:
                 self._note_replaced(name)
             table.leave(at, name)
+        return True
 
     def _was_no_session(self, at: float, client: str, address: str, how: str) -> bool:
         """Whether this is the end of a socket that only shares its id with a session."""
@@ -262,14 +335,15 @@ class ClientTracker:
             return self._sockets.remove(at, address)
         if address and not is_shared:
             return refused == client and not self.table.has_address(client)
-        if how == "closed its connection." and client in self._replaced:
+        if how == _CLOSED and client in self._replaced:
             if left := self._replaced.pop(client) - 1:
                 self._replaced[client] = left
             return True
-        failed_login = how.endswith("not authorised.") or (
-            client == _UNKNOWN_CLIENT and not address
-        )
-        if refused == client or (failed_login and self._sockets):
+        # Only a session can end with a DISCONNECT.
+        is_nameless = client == _UNKNOWN_CLIENT and not address and how != "disconnected."
+        if refused == client or (
+            (is_nameless or how.endswith("not authorised.")) and self._sockets
+        ):
             self._sockets.remove_any(at)
             return True
         return False

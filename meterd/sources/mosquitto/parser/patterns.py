@@ -16,27 +16,35 @@ MAX_WHOLE_BYTES = 880
 
 # No client can put a tab into an id or a topic, so none can imitate the plugin.
 PLUGIN = re.compile(r"meterd:\t(?:logging each )?first (publish|request)(?: from (.*))?")
+PLUGIN_CLOSED = "meterd:\tclosed "
+HEARTBEAT = re.compile(
+    r"meterd:\theartbeat (\d{1,18}), every (\d{1,9}) s, logging each first (publish|request)"
+    r"(?:, ([0-9a-f]{16}))?"
+)
 LIFECYCLE = re.compile(r"mosquitto version (\d+)\.(\d+)\S* (starting|running|terminating)")
-LISTENER = re.compile(r"Opening (?:ipv[46]|websockets) listen socket on port (\d{1,5})\.")
-BEFORE_USER = re.compile(r" \(p\d, c[01], k\d+, u'")
+LISTENER = re.compile(r"Opening (ipv[46]|websockets) listen socket on port (\d{1,5})\.")
+EXPIRY = re.compile(r"Expiring client (.*) due to timeout\.")
+BEFORE_USER = re.compile(r" \(p\d, c[01], k(\d{1,5}), u'")
 BEFORE_TOPIC = re.compile(r" \(d[01], q\d, r[01], m\d+, '")
 BEFORE_FILTER = re.compile(r" (?=[012] )")
 BEFORE_WORD = re.compile(" ")
 
 RELOAD = "Reloading config."
+SAVED = "Saving in-memory "
+# A connection that the broker closed at once, as when it is full or the TLS handshake fails.
+TURNED_AWAY = "Client connection from "
 PUBLISHES = ("Received PUBLISH from ", "Denied PUBLISH from ", "Dropped too large PUBLISH from ")
 DEBUG = ("Received ", "Sending ", "No will message", "Will message ", "\t", *PUBLISHES)
 ENDINGS = ("Client ", "Bad socket ", "Socket error ")
 MEANINGFUL = (*ENDINGS, "New ", "mosquitto version ", *DEBUG)
 # Known to say nothing about sessions, and so not to be taken for a subscribe line.
 IGNORED = (
-    *("Bad client ", "Bridge ", "Client connection from ", "Connecting bridge ", "Empty "),
-    *("Error", "Expiring client ", "Invalid ", "OpenSSL ", "Outgoing messages ", "Plugin "),
-    *("Protocol error ", "Saving in-memory ", "Too high QoS ", "Warning: "),
+    *("Bad client ", "Bridge ", "Connecting bridge ", "Empty ", "Error", "Invalid ", "OpenSSL "),
+    *("Outgoing messages ", "Plugin ", "Protocol error ", "Too high QoS ", "Warning: "),
 )
 
 _CONNECT = re.compile(r"New (?:client|bridge) connected from (.*?:\d+) as (.*)")
-_WITHOUT_USER = re.compile(r"(.*) \(p(\d), c([01]), k\d+\)\.")
+_WITHOUT_USER = re.compile(r"(.*) \(p(\d), c([01]), k(\d{1,5})\)\.")
 _CONNACK = re.compile(r"(.*) \((\d), (\d+)\)")
 _ENDING = re.compile(
     r"Client (.*) (disconnected\.|closed its connection\.|has exceeded timeout, disconnecting\."
@@ -56,6 +64,7 @@ class Connect(NamedTuple):
     """The possible ids, shortest first."""
     protocol: str
     persistent: bool
+    keepalive: int
 
 
 def parse_connect(message: str) -> Connect | None:
@@ -64,15 +73,15 @@ def parse_connect(message: str) -> Connect | None:
     address, rest = found.groups()
     whole = len(message) < MAX_WHOLE_BYTES
     if whole and (plain := _WITHOUT_USER.fullmatch(rest)):
-        return Connect(address, [plain[1][:MAX_ID_BYTES]], plain[2], plain[3] == "0")
+        return Connect(address, [plain[1][:MAX_ID_BYTES]], plain[2], plain[3] == "0", int(plain[4]))
     hits = [hit for hit in BEFORE_USER.finditer(rest) if hit.start() < MAX_ID_BYTES]
     clients = [rest[: hit.start()] for hit in hits]
     if not whole or BEFORE_USER.search(rest, MAX_ID_BYTES):
         clients.append(rest[:MAX_ID_BYTES])
     if not hits:
-        return Connect(address, clients, "", False) if clients else None
+        return Connect(address, clients, "", False, 1) if clients else None
     protocol = hits[0][0][3] if len(clients) == 1 else ""
-    return Connect(address, clients, protocol, ", c0," in hits[0][0])
+    return Connect(address, clients, protocol, ", c0," in hits[0][0], int(hits[0][1]))
 
 
 def parse_connack(rest: str) -> tuple[str, bool, bool | None]:

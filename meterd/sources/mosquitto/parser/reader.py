@@ -9,7 +9,6 @@ A message is a line without its timestamp, decoded as Latin-1 because the broker
 bytes. Those of the log topics, which name each message's type, are read with `read_topic`.
 """
 
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import asdict
 from typing import Any
@@ -17,22 +16,11 @@ from typing import Any
 from meterd.metering.events import Event
 from meterd.sources.mosquitto.parser import patterns
 from meterd.sources.mosquitto.parser.broker_state import BrokerState
-from meterd.sources.mosquitto.parser.client_table import ACTIVE
 from meterd.sources.mosquitto.parser.clients import ClientTracker
+from meterd.sources.mosquitto.parser.fingerprints import Fingerprints
 from meterd.sources.mosquitto.parser.lifecycle import Lifecycle
+from meterd.sources.mosquitto.parser.proofs import Proofs
 from meterd.sources.mosquitto.parser.subscribe_lines import SubscribeLines
-from meterd.sources.mosquitto.parser.timestamps import TimestampParser
-
-_TRAFFIC = ("Received PUB", "Sending PUB", "Received PING", "Sending PING")
-# An id and the space after it. To allow for a bracket in the id takes several times as long.
-_PLAIN_ID, _ANY_ID = r"([^(]*+)", r"(?:(.* )\(d)?"
-_PUBLISHERS = [re.compile(f"Received PUBLISH from {id_}") for id_ in (_PLAIN_ID, _ANY_ID)]
-_RECIPIENTS = [re.compile(f"Sending PUBLISH to {id_}") for id_ in (_PLAIN_ID, _ANY_ID)]
-_PINGERS = re.compile(r"Received PINGREQ from (.*)")
-_LINE = r"(?:Received P|Sending P).*+\n"
-# In atomic portions, or the engine would keep a way back to each line of a long run.
-_RUN = re.compile(rf"(?>(?:{_LINE}){{1,50}})+")
-_STAMPED_RUN = re.compile(rf"(.*?: ){_LINE}(?>(?:\1{_LINE}){{1,50}})*")
 
 
 class LogReader:
@@ -46,8 +34,14 @@ class LogReader:
         self.broker = BrokerState()
         self.clients = ClientTracker(self.broker, own, grace)
         self.lifecycle = Lifecycle(self.broker, self.clients)
+        self.proofs = Proofs(self.broker, self.lifecycle)
+        self.fingerprints = Fingerprints()
+        self.has_times = False
+        """The lines' times come from the log, and so are the same for every reader."""
+        self.strange_lines = 0
+        """How many lines in a row were not understood."""
         self._subscribe_lines = SubscribeLines(self.broker, self.clients)
-        self._now = 0.0
+        self._line_at = 0.0
 
     def state(self) -> dict[str, Any]:
         return {
@@ -55,6 +49,9 @@ class LogReader:
             "clients": self.clients.state(),
             "life": self.lifecycle.state(),
             "echoes": self._subscribe_lines.state(),
+            "proofs": self.proofs.state(),
+            "samples": self.fingerprints.state(),
+            "strange": self.strange_lines,
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -62,6 +59,10 @@ class LogReader:
         self.clients.restore(state["clients"])
         self.lifecycle.restore(state["life"])
         self._subscribe_lines.restore(state["echoes"])
+        if "proofs" in state:
+            self.proofs.restore(state["proofs"])
+            self.fingerprints.restore(state["samples"])
+            self.strange_lines = state["strange"]
 
     def take_events(self) -> list[Event]:
         table = self.clients.table
@@ -70,7 +71,6 @@ class LogReader:
 
     def pass_time(self, now: float) -> None:
         """Everything before `now` has been read."""
-        self._now = now
         self.clients.pass_time(now)
 
     def forget(self, at: float) -> None:
@@ -89,7 +89,10 @@ class LogReader:
 
     def read(self, at: float, message: str) -> bool:
         """Reads a message from the log file. False if it is of no known kind."""
-        if at != self._now:
+        # Before a start, the time since the last line may turn out to be blind.
+        if at != self._line_at and not (self.lifecycle.starting or message.endswith(" starting")):
+            self._line_at = at
+            self.proofs.reach(at)
             self.pass_time(at)
         subscribe_lines = self._subscribe_lines
         if subscribe_lines.expected and message.startswith(subscribe_lines.expected):
@@ -103,7 +106,11 @@ class LogReader:
                 or self._read(at, message)
                 or subscribe_lines.read_unsubscribe(at, message)
             )
-        self.lifecycle.wrote(at)
+        if known:
+            self.strange_lines = 0
+            self.lifecycle.wrote(at)
+        elif not patterns.BEFORE_FILTER.search(message):  # An older client's subscribe line.
+            self.strange_lines += 1
         return known
 
     def read_topic(self, at: float, topic: str, message: str) -> None:
@@ -122,25 +129,68 @@ class LogReader:
         if message.startswith(patterns.DEBUG):
             self._read_debug(at, message)
         elif message.startswith("New connection from "):
-            self.lifecycle.served(at)
-            address, _, port = message[20:-1].rpartition(" on port ")
-            self.clients.opened(address)
-            if not self.broker.ports:
-                self.lifecycle.note_port(port)
+            self._read_connection(at, *message[20:-1].rpartition(" on port ")[::2])
         elif message.startswith("New ") and (connect := patterns.parse_connect(message)):
             self.lifecycle.served(at)
             self._subscribe_lines.end()
+            self._note_connection(at, connect.address, is_new=False)
             self.clients.connected(at, connect)
         elif message.startswith(patterns.ENDINGS) and (ending := patterns.parse_ending(message)):
             self._subscribe_lines.end()
-            self.clients.ended(at, *ending)
-        elif plugin := patterns.PLUGIN.fullmatch(message):
-            (self.lifecycle.starting or self.broker).plugin = plugin[1]
-            if plugin[2] is not None:
-                self._request(at, [plugin[2]])
+            if not self.clients.ended(at, *ending):
+                self.proofs.bare_socket_closed(at)
+        elif message.startswith("meterd:\t"):
+            self._read_plugin(at, message)
+        elif message.startswith(patterns.TURNED_AWAY):
+            self.proofs.connection(at, None)
+        elif expiry := patterns.EXPIRY.fullmatch(message):
+            self.clients.stored.expired(expiry[1])
         else:
             return self.lifecycle.read(at, message) or message.startswith(patterns.IGNORED)
         return True
+
+    def _read_connection(self, at: float, address: str, listener: str) -> None:
+        self.lifecycle.served(at)
+        if not self.broker.ports:
+            self.lifecycle.note_port(listener)
+        if listener and address and ":" not in address:
+            self.lifecycle.note_old_version(at)  # It gives no source port.
+        elif not self.broker.is_supported:  # One damaged line must not decide that for good.
+            self.broker.is_supported = "." in address.rpartition(":")[0]
+        self.clients.opened(address)
+        self._note_connection(at, address, is_new=True)
+
+    def _note_connection(self, at: float, address: str, *, is_new: bool) -> None:
+        broker = self.broker
+        # Most connections come in a second that has had one, and tell nothing more.
+        is_first = int(at) != int(broker.connection_at)
+        if not is_first and broker.connects and not self.proofs.is_waiting:
+            return
+        digits = address.rpartition(":")[2]
+        port = int(digits) if digits.isdecimal() and len(digits) < 6 else 0
+        if port and is_first:
+            self._add_sample(at, port)
+        self.proofs.connection(at, port if is_new else 0)
+
+    def _add_sample(self, at: float, chance: int | str) -> None:
+        if self.has_times:
+            fingerprint = self.fingerprints.add(at, chance, started_at=self.broker.started_at)
+            if fingerprint:
+                self.clients.table.events.append(fingerprint)
+
+    def _read_plugin(self, at: float, message: str) -> None:
+        if plugin := patterns.PLUGIN.fullmatch(message):
+            (self.lifecycle.starting or self.broker).plugin = plugin[1]
+            if plugin[2] is not None:
+                self._request(at, [plugin[2]])
+        elif message.startswith(patterns.PLUGIN_CLOSED):
+            self.clients.closed(message.removeprefix(patterns.PLUGIN_CLOSED))
+        elif heartbeat := patterns.HEARTBEAT.fullmatch(message):
+            self.lifecycle.served(at)
+            self.broker.plugin = heartbeat[3]
+            self.proofs.heartbeat(at, int(heartbeat[1]), int(heartbeat[2]))
+            if heartbeat[4]:
+                self._add_sample(at, heartbeat[4])
 
     def _read_debug(self, at: float, message: str) -> None:
         clients = self.clients
@@ -170,62 +220,10 @@ class LogReader:
                 self.lifecycle.hide_connects(at)
         elif what.startswith(("SUBACK", "UNSUBACK")):
             self._subscribe_lines.end()
-        elif not self.broker.complete and what.startswith("PUBLISH to "):
+        elif self.clients.is_learning and what.startswith("PUBLISH to "):
             # Only a client that subscribed, now or in a stored session, is sent anything.
             self._request(at, patterns.possible_ids(what[11:], patterns.BEFORE_TOPIC))
 
     def _request(self, at: float, clients: list[str]) -> None:
         if not self.clients.requested(at, clients) and len(clients) == 1:
             self.clients.noticed(at, clients[0], active=True)
-
-
-class Scanner:
-    """Feeds blocks of the log file to a `LogReader`, and skips lines that change nothing.
-
-    Nearly all of a busy debug log is traffic between clients that already count. A run of such
-    lines is matched as a whole, and is read line by line only if it names a client that does not
-    count yet.
-    """
-
-    def __init__(self, reader: LogReader, timestamps: TimestampParser) -> None:
-        self._reader = reader
-        self._timestamps = timestamps
-
-    def scan(self, block: bytes, untimed: float) -> None:
-        """Reads whole lines. Those without a readable timestamp get the time `untimed`."""
-        text = block.decode("latin-1")
-        if "\r" in text or "\0" in text:  # From Windows, and from a power cut.
-            text = text.replace("\r", "").replace("\0", "")
-        reader, timestamps = self._reader, self._timestamps
-        start = slow_until = 0
-        while end := text.find("\n", start) + 1:
-            line = text[start : end - 1]
-            if (message := timestamps.split(line)) is not None:
-                at = timestamps.time or untimed
-                known = reader.read(at, message)
-                if not known and timestamps.time is None and timestamps.restyle(line):
-                    continue
-                if message == patterns.RELOAD:
-                    timestamps.reopen()
-                if end > slow_until and message.startswith(_TRAFFIC) and reader.is_plain:
-                    slow_until = self._end_of_run(text, start, end)
-                    if slow_until > end and self._changes_nothing(text, end, slow_until):
-                        end = slow_until
-            start = end
-
-    def _end_of_run(self, text: str, start: int, end: int) -> int:
-        prefix = self._timestamps.prefix
-        run = (_STAMPED_RUN if prefix else _RUN).match(text, start)
-        return run.end() if run and (not prefix or run[1] == prefix) else end
-
-    def _changes_nothing(self, text: str, start: int, end: int) -> bool:
-        table = self._reader.clients.table
-        entries, own = table.entries, table.own
-        found = set(_PUBLISHERS[table.had_brackets].findall(text, start, end))
-        if not self._reader.broker.complete:
-            found.update(_RECIPIENTS[table.had_brackets].findall(text, start, end))
-            if not all(
-                name in entries or name in own for name in _PINGERS.findall(text, start, end)
-            ):
-                return False
-        return all(entries.get(name[:-1], 0) & ACTIVE or name[:-1] in own for name in found)

@@ -135,10 +135,32 @@ def test_without_debug_2_1_still_shows_which_sessions_resume():
     assert log.read(broker.connect("old", clean=False, resumed=True)) == (1, 1)
 
 
-def test_a_persistent_mqtt_3_1_client_counts_as_its_connack_cannot_say_that_it_resumed():
-    _, log = started()
-    connect = "New client connected from 10.0.0.9:5000 as a (p1, c0, k60)."
-    assert log.read([connect, "Sending CONNACK to a (0, 0)"]) == (1, 0)
+@each_version
+def test_an_mqtt_3_1_client_counts_from_its_connect_only_if_its_session_was_stored(version):
+    broker, log = started(version)
+    assert log.read(broker.connect("a", clean=False, level=3)) == (0, 1)
+    log.read(broker.leave("a"))
+    log.restart()
+    assert log.read(broker.connect("a", clean=False, resumed=True, level=3)) == (1, 0)
+    log.read(broker.connect("a", level=3))
+    assert log.read(broker.connect("a", clean=False, level=3)) == (0, 1)
+    log.read(broker.leave("a"), ["Expiring client a due to timeout."])
+    assert log.read(broker.connect("a", clean=False, level=3)) == (0, 1)
+
+
+@pytest.mark.parametrize("saved", [True, False])
+def test_a_stored_session_outlives_a_restart_only_if_the_broker_saved_it(saved):
+    broker, log = started()
+    log.read(broker.connect("a", clean=False, level=3), broker.stop())
+    log.read(["Saving in-memory database to x."] * saved, broker.start())
+    assert log.read(broker.connect("a", clean=False, level=3)) == (saved, not saved)
+
+
+def test_an_mqtt_3_1_session_that_was_stored_unseen_counts_once_it_is_sent_a_message():
+    broker, log = started()
+    log.read(broker.join("b"), broker.connect("a", clean=False, level=3))
+    flood = (broker.publish("b") + broker.deliver("b")) * 20
+    assert log.read(flood, broker.deliver("a"), flood) == (2, 0)
 
 
 @pytest.mark.parametrize("from_the_start", [True, False])
