@@ -28,7 +28,9 @@ def record_changes(service: Service, settings: Settings) -> None:
     with service.database.reading() as connection:
         text = connection.scalar(select(table.c.digests).order_by(*order).limit(1))
     before = json.loads(text or "{}")
-    if before.get("version") == _VERSION and (keys := differing(before["digests"], digests)):
+    if before.get("version") == _VERSION and (
+        keys := differing(before["digests"], digests, settings)
+    ):
         service.trail.record(Kind.CONFIG_CHANGE, Point.OUTPUT, keys=",".join(keys))
     values = {
         "since": int(service.clock.now()),
