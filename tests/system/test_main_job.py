@@ -181,17 +181,18 @@ def test_the_security_officers_commands_work_as_written(job, crypto):
         capture_output=True,
         text=True,
     )
-    assert (done.returncode, done.stdout.count("Verified OK")) == (0, 2), done.stderr
+    assert (done.returncode, done.stdout.count("Verified OK")) == (0, 3), done.stderr
     sent = (site.home / "sent.txt").read_text().splitlines()
-    assert sent
-    assert sent == site.history()[: len(sent)]
+    assert sent[1:]
+    assert sent[0] == site.folder.record_history.read_text().splitlines()[0]
+    assert sent[1:] == site.history()[: len(sent) - 1]
 
 
 @pytest.mark.parametrize(("crypto", "digest"), [("classic", "-sha1"), ("modern", "-sha256")])
-def test_openssl_verifies_every_line(job, crypto, digest, tmp_path):
+def test_openssl_verifies_every_line_and_record(job, crypto, digest, tmp_path):
     site = job.sites[crypto]
     assert site.history()
-    for text in site.history():
+    for text in site.history() + site.folder.record_history.read_text().splitlines():
         content, _, signature = text.rpartition("|")
         decode = [which("openssl"), "base64", "-d", "-A", "-out", tmp_path / "signature"]
         subprocess.run(decode, input=signature.encode(), check=True)
