@@ -11,7 +11,6 @@ starts a new chain in the trail.
 
 import asyncio
 import contextlib
-import ctypes
 import logging
 import os
 import signal
@@ -24,6 +23,7 @@ from meterd.base import sdnotify
 from meterd.base.atomic_io import storage_errors
 from meterd.base.check_result import CheckResult, CheckStatus, findings
 from meterd.base.clock import format_duration, iso
+from meterd.base.memory import keep_heap_small, release_free_memory
 from meterd.config.logging import log_problem, start_logging
 from meterd.errors import MeterdError, StorageError
 from meterd.sidecar.changes import changed_settings
@@ -45,14 +45,13 @@ log = logging.getLogger(__name__)
 _RESTART_ONLY_SETTINGS = ("source_type", "source", "slot", "site_name", "monitoring", "trail")
 _RESTART_ONLY_EDITION = ("contract", "audit_folder")
 _MAX_STALL_SECONDS = 60
-_M_MMAP_THRESHOLD = -3  # From glibc's malloc.h.
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1)
 
 
 def run(conf: Path) -> None:
     # Until the handlers are in place, these signals wait rather than kill.
     signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
-    _pin_mmap_threshold()
+    keep_heap_small()
     site = Site.load(conf)
     site.make_folders()
     with contextlib.ExitStack() as stack:
@@ -69,15 +68,6 @@ def run(conf: Path) -> None:
             contextlib.closing(open_trail(site.settings.trail, daemon=True))
         )
         asyncio.run(Daemon(conf, site, trail).run())
-
-
-def _pin_mmap_threshold() -> None:
-    """Makes glibc return large blocks of memory to the system as soon as they are freed.
-
-    Otherwise it raises the threshold, and then keeps the memory that writing a checkpoint took.
-    """
-    with contextlib.suppress(AttributeError, OSError):
-        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 1 << 17)
 
 
 class Daemon:
@@ -98,6 +88,7 @@ class Daemon:
         async with contextlib.AsyncExitStack() as stack:
             with self._trail.action(Kind.START, version=__version__, instance=metering.instance):
                 await self._start(stack)
+            release_free_memory()
             sdnotify.notify("READY=1")
             try:
                 await metering.run()

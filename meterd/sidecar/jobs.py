@@ -17,6 +17,7 @@ from apscheduler.triggers.base import BaseTrigger
 from meterd.auditlog.folder import well_formed
 from meterd.auditlog.history import History
 from meterd.base.clock import format_duration
+from meterd.base.memory import release_free_memory
 from meterd.errors import MeterdError, StorageError, UploadError
 from meterd.sidecar.site import Site
 from meterd.trail.api import Trail
@@ -182,5 +183,6 @@ class Jobs:
     async def _sync(self, uploader: Uploader) -> None:
         result = await uploader.sync()
         self._sync_due = False
+        release_free_memory()
         if result.did_something:
             log.info("sync: %s", result)
