@@ -1,6 +1,7 @@
 """Text from outside: decoding it however it was saved, and showing it safely."""
 
 import codecs
+from collections.abc import Iterable
 from pathlib import Path
 
 from meterd.errors import ConfigError
@@ -36,6 +37,13 @@ def marked_encoding(head: bytes) -> str | None:
 def counted(number: int, noun: str) -> str:
     """`1 line`, `1,008 lines`."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def closest(word: str, known: Iterable[str], cutoff: float = 0.6) -> list[str]:
+    """The known word that `word` may be a misspelling of, as a list of one or none."""
+    import difflib  # Only a mistake needs it, and a daemon would keep it in memory.
+
+    return difflib.get_close_matches(word, list(known), n=1, cutoff=cutoff)
 
 
 def read_small_file(path: Path) -> bytes:

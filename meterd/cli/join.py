@@ -11,9 +11,10 @@ from typing import Any
 import click
 
 from meterd.cli.check import run_checks
+from meterd.cli.environment import SYSTEM_HOME
 from meterd.cli.install_units import write_units
 from meterd.cli.join_options import read_invitation, read_join_options
-from meterd.cli.options import PATH, SYSTEM_HOME
+from meterd.cli.options import PATH
 from meterd.cli.site_options import site_options
 from meterd.errors import ConfigError, FormatError, MeterdError, UploadError
 from meterd.formats.invitation import Invitation

@@ -2,12 +2,16 @@
 
 import os
 import sys
-
-import click
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from meterd import __version__
-from meterd.cli.lazy import LazyGroup
+from meterd.cli.environment import default_conf, has_invitation
 from meterd.errors import MeterdError
+
+if TYPE_CHECKING:
+    import click
 
 _COMMANDS = {
     "demo": "demo:demo",
@@ -30,28 +34,56 @@ _COMMANDS = {
     "install-units": "install_units:install_units",
     "receiver": "receiver:receiver",
 }
+_HELP = """Count the concurrent sessions of an MQTT broker, and report them in signed lines.
 
-
-@click.group(
-    cls=LazyGroup, places=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
-)
-@click.version_option(__version__, message="meterd %(version)s")
-def meterd() -> None:
-    """Count the concurrent sessions of an MQTT broker, and report them in signed lines.
-
-    The exit code is 0 for success, 1 if an operation or a check failed, and 2 for a mistake in the
-    command line or the settings.
-    """
+The exit code is 0 for success, 1 if an operation or a check failed, and 2 for a mistake in the
+command line or the settings.
+"""
 
 
 def main() -> None:
     os.umask(os.umask(0) | 0o022)
     try:
-        meterd(prog_name="meterd")
+        if conf := _conf_of_plain_run(sys.argv[1:]):
+            from meterd.sidecar import daemon
+
+            daemon.run(conf)
+            sys.exit(0)
+        _group()(prog_name="meterd")
     except MeterdError as error:
-        click.echo(f"meterd: {error}", err=True)
+        print(f"meterd: {error}", file=sys.stderr)
         sys.exit(error.exit_code)
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
-        click.echo(f"meterd: {where}{error.strerror or error}", err=True)
+        print(f"meterd: {where}{error.strerror or error}", file=sys.stderr)
         sys.exit(1)
+
+
+def _conf_of_plain_run(words: list[str]) -> Path | None:
+    """The usual `meterd run` needs no parser, and the daemon is a megabyte smaller without one."""
+    if has_invitation():
+        return None
+    match words:
+        case ["run"]:
+            return default_conf()
+        case ["run", "--conf", folder]:
+            return Path(folder)
+    return None
+
+
+@cache
+def _group() -> "click.Group":
+    import click
+
+    from meterd.cli.lazy import LazyGroup
+
+    settings = {"help_option_names": ["-h", "--help"]}
+    group = LazyGroup("meterd", places=_COMMANDS, help=_HELP, context_settings=settings)
+    return click.version_option(__version__, message="meterd %(version)s")(group)
+
+
+def __getattr__(name: str) -> "click.Group":
+    """`meterd` is the group of all the commands."""
+    if name != "meterd":
+        raise AttributeError(name)
+    return _group()

@@ -1,12 +1,12 @@
 """`meterd run`."""
 
-import os
 import signal
 import sys
 from pathlib import Path
 
 import click
 
+from meterd.cli.environment import has_invitation
 from meterd.cli.options import conf_option
 
 
@@ -23,7 +23,7 @@ def run(conf: Path) -> None:
     """
     # Process 1 of a container would otherwise ignore the signal.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    if os.environ.get("METERD_INVITE") or os.environ.get("METERD_INVITE_FILE"):
+    if has_invitation():
         from meterd.cli.join import join_from_environment
         from meterd.config.logging import LogSettings, start_logging
 

@@ -20,13 +20,12 @@ from meterd.sidecar.checkpoint import Checkpoint
 from meterd.sidecar.edition import read_edition
 from meterd.sidecar.last_statement import LastStatement, last_statement
 from meterd.sidecar.metering import describe_interval
-from meterd.sidecar.peak import this_month
+from meterd.sidecar.peak import Peak, month_peak
 from meterd.sidecar.settings import EDITION_FILE
 from meterd.sidecar.site import Site
 from meterd.sidecar.status import STUCK, Status, read_status
 from meterd.sidecar.status_socket import ask_daemon, ask_daemon_to_check
 from meterd.upload.uploader import MAX_SKEW
-from meterd.usage.statistics import MonthFigures
 
 _MAX_INTERVALS_SHOWN = 5
 _WAIT_FOR_RECEIVER_SECONDS = 10
@@ -49,7 +48,7 @@ def status(conf: Path, as_json: bool, alive: bool) -> None:
         _require_alive(Folder(read_edition(conf / EDITION_FILE).audit_folder))
         return
     site = Site.load(conf, need_secrets=False)
-    site_status, month = _fresh_status(site), this_month(site)
+    site_status, month = _fresh_status(site), month_peak(site)
     last, unreadable = last_statement(site)
     problems = [*site_status.problems, *_billing_problems(site_status, month, last)]
     warnings = [*site_status.warnings, *unreadable]
@@ -75,7 +74,7 @@ def status(conf: Path, as_json: bool, alive: bool) -> None:
 
 
 def _billing_problems(
-    site_status: Status, month: MonthFigures | None, last: LastStatement | None
+    site_status: Status, month: Peak | None, last: LastStatement | None
 ) -> Iterator[str]:
     """These need the history file, which is too much to read for each request of a monitor."""
     licence = site_status.licence_status.licence
@@ -127,7 +126,7 @@ def _blind_intervals(site: Site, site_status: Status) -> list[BlindInterval]:
 
 
 def _fields(
-    site: Site, site_status: Status, month: MonthFigures | None, intervals: list[BlindInterval]
+    site: Site, site_status: Status, month: Peak | None, intervals: list[BlindInterval]
 ) -> dict[str, object]:
     daemon, upload = site_status.daemon, site_status.upload
     licence = site_status.licence_status.licence
@@ -166,7 +165,7 @@ def _fields(
 
 
 def _rows(
-    site: Site, site_status: Status, month: MonthFigures | None, intervals: list[BlindInterval]
+    site: Site, site_status: Status, month: Peak | None, intervals: list[BlindInterval]
 ) -> Iterator[tuple[str, str]]:
     daemon, upload = site_status.daemon, site_status.upload
     licence = site_status.licence_status.licence

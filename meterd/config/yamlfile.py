@@ -5,7 +5,6 @@ a number or a boolean. A caller takes the keys it knows from a `Section`; `finis
 whatever nobody asked for.
 """
 
-import difflib
 import os
 import re
 from collections.abc import Collection
@@ -18,7 +17,7 @@ import yaml
 
 from meterd.base.clock import duration_doubt, parse_duration
 from meterd.base.secret import Secret, read_credential, read_secret_file
-from meterd.base.text import printable, read_text
+from meterd.base.text import closest, printable, read_text
 from meterd.errors import ConfigError
 
 BOOLEANS = {
@@ -118,7 +117,7 @@ class Section:
     def missing(self, key: str, fix: str) -> NoReturn:
         """For a required key, as in `section.path("path") or section.missing("path", ...)`."""
         unasked = [name for name in self._nodes if name not in self._asked]
-        for typo in difflib.get_close_matches(key, unasked, n=1, cutoff=0.75):
+        for typo in closest(key, unasked, cutoff=0.75):
             self.fail(typo, f'is not a setting; did you mean "{key}"?')
         self.fail(key, f"is not set; {fix}")
 
@@ -290,7 +289,7 @@ class Section:
         for key in self._nodes:
             if key not in self._asked:
                 known = sorted(self._asked)
-                close = difflib.get_close_matches(key.lower(), known, n=1)
+                close = closest(key.lower(), known)
                 fix = f'did you mean "{close[0]}"?' if close else "expected " + ", ".join(known)
                 self.fail(key, f"is not a setting; {fix}")
         for child in self._children.values():
@@ -306,8 +305,7 @@ def checked_url(text: str, schemes: Collection[str] = ("http", "https")) -> str:
     expected = "expected " + " or ".join(f"{scheme}://HOST[:PORT]" for scheme in schemes)
     try:
         parts = urlsplit(text)
-        host = (parts.hostname or "").encode("idna")
-        usable = parts.scheme in schemes and host and parts.port != 0
+        usable = parts.scheme in schemes and ascii_host(parts.hostname or "") and parts.port != 0
     except ValueError:
         usable = False
     if not usable or not text.isprintable() or " " in text:
@@ -315,6 +313,12 @@ def checked_url(text: str, schemes: Collection[str] = ("http", "https")) -> str:
     if parts.username is not None:
         raise ValueError(f"holds a user name or password, which logs would show; {expected}")
     return text
+
+
+def ascii_host(name: str) -> bytes:
+    """As DNS spells it. Raises UnicodeError. An ordinary name does not load Unicode's tables."""
+    is_plain = re.fullmatch(r"(?a)([\w-]{1,63}\.)*[\w-]{1,63}", name)
+    return name.encode("ascii" if is_plain else "idna")
 
 
 def parse_address(text: str) -> tuple[str, int]:

@@ -6,7 +6,6 @@ their parent. The file may hold another product's settings too, so an unknown el
 gets a warning only if it looks like one of ours, misspelt or misplaced.
 """
 
-import difflib
 import ipaddress
 import os
 import re
@@ -15,9 +14,9 @@ from enum import StrEnum
 from pathlib import Path
 
 from meterd.base.secret import Secret
-from meterd.base.text import printable
+from meterd.base.text import closest, printable
 from meterd.config.xmlfile import Element, parse_xml, read_xml_text
-from meterd.config.yamlfile import checked_url
+from meterd.config.yamlfile import ascii_host, checked_url
 from meterd.formats.line import is_contract_id
 from meterd.upload.routes.settings import Proxy, RouteSettings
 
@@ -212,7 +211,7 @@ def _host(element: Element) -> str | None:
     except ValueError:
         pass
     try:
-        if re.fullmatch(rb"[\w.-]{1,254}", text.encode("idna")):
+        if re.fullmatch(rb"[\w.-]{1,254}", ascii_host(text)):
             return text
     except UnicodeError:
         pass
@@ -250,8 +249,8 @@ def _warn_if_misspelt(parent: Element, child: Element) -> None:
     siblings = _CHILDREN.get(parent.name, ())
     close = (
         [name for name in siblings if name == f"proxy_{child.name}"]
-        or difflib.get_close_matches(child.name, siblings, n=1, cutoff=0.7)
-        or difflib.get_close_matches(child.name, _KNOWN, n=1, cutoff=0.8)
+        or closest(child.name, siblings, cutoff=0.7)
+        or closest(child.name, _KNOWN, cutoff=0.8)
     )
     if close:
         child.warn(f"is not a setting; did you mean <{close[0]}>?")

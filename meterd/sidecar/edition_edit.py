@@ -4,7 +4,6 @@ The rest of the file, with its comments, stays as it is.
 """
 
 import re
-from xml.sax.saxutils import escape
 
 from meterd.base.resources import shipped
 from meterd.sidecar.edition import PLACEHOLDER_CONTRACT
@@ -58,7 +57,8 @@ def _element(name: str, value: str) -> str:
     # Otherwise a leading dollar sign would begin a variable, and outer spaces would be dropped.
     attributes = ' prop_prefix=""' * value.lstrip().startswith("$")
     attributes += ' xml:space="preserve"' * (value != value.strip())
-    return f"<{name}{attributes}>{escape(value)}</{name}>"
+    escaped = value.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return f"<{name}{attributes}>{escaped}</{name}>"
 
 
 def _without_comments(text: str) -> str:

@@ -6,6 +6,7 @@ The daemon and the commands all get their upload client from here, so that they 
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from meterd.auditlog.folder import Folder
 from meterd.base.atomic_io import make_folder, storage_errors
@@ -20,10 +21,12 @@ from meterd.sidecar.settings import EDITION_FILE, SETTINGS_FILE, Settings, read_
 from meterd.sidecar.signing import SiteKeys, read_keys
 from meterd.trail.api import Trail
 from meterd.upload.client import Client, Destination
-from meterd.upload.routes.router import Router
 from meterd.upload.state import read_upload_state
 from meterd.upload.transport import Transport
 from meterd.upload.uploader import Uploader
+
+if TYPE_CHECKING:
+    from meterd.upload.routes.router import Router
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,9 @@ class Site:
         return self.should_upload and self.settings.upload.url is not None
 
     @cached_property
-    def router(self) -> Router:
+    def router(self) -> "Router":
+        from meterd.upload.routes.router import Router  # The daemon leaves that to a child.
+
         return Router(self.settings.routes)
 
     def licence_status(self) -> LicenceStatus:

@@ -234,11 +234,11 @@ def test_a_missing_extra_is_one_line_with_the_install_command(command, monkeypat
 
 def test_the_sidecar_imports_only_what_its_configuration_uses(site):
     script = (
-        "import pathlib, sys, meterd.cli.main, meterd.cli.run, meterd.sidecar.daemon as daemon;"
+        "import pathlib, sys, meterd.cli.main, meterd.sidecar.daemon as daemon;"
         "daemon.Site.load(pathlib.Path(sys.argv[1])); print(*sys.modules)"
     )
     loaded = set(subprocess.check_output([sys.executable, "-c", script, site.conf]).split())
     assert b"meterd.sources.mosquitto" in loaded
     unused = b"aiomqtt jinja2 meterd.receiver pacparser prometheus_client rich spnego sqlalchemy"
-    unused += b" aiohttp"
+    unused += b" aiohttp click"
     assert loaded.isdisjoint(unused.split())
