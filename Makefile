@@ -8,7 +8,7 @@ TOOLS := $(VENV)/.tools-installed
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-bounds test-vm soak mutate deb lint bench lock
-.PHONY: other-mosquittos system-packages
+.PHONY: other-mosquittos rabbitmq test-rabbitmq system-packages
 
 demo: $(READY)
 	$(BIN)/meterd demo
@@ -22,6 +22,9 @@ test: system-packages $(READY)
 
 test-slow: system-packages $(READY)
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow $(ARGS)
+
+test-rabbitmq: system-packages $(READY)
+	$(BIN)/pytest -q tests/system/test_source_rabbitmq.py $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -58,6 +61,10 @@ test test-slow: tests/support/aedes/node_modules
 tests/support/aedes/node_modules: tests/support/aedes/package-lock.json | system-packages
 	cd $(@D) && npm ci --silent --ignore-scripts --no-audit --no-fund
 	@touch $@
+
+test-slow test-rabbitmq: rabbitmq
+rabbitmq:
+	@scripts/install-rabbitmq
 
 test test-slow bench: other-mosquittos
 other-mosquittos: system-packages

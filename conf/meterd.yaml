@@ -16,7 +16,7 @@
 #   user: meterd
 #   password: {file: broker-password.txt}
 #
-# The types nats, emqx and http are described in docs/brokers.md.
+# The types nats, emqx, rabbitmq and http are described in docs/brokers.md.
 source:
   type: mosquitto-log
   path: /var/log/mosquitto/mosquitto.log

@@ -31,6 +31,7 @@ _COMMANDS = {
     "verify-trail": "verify_trail:verify_trail",
     "trail": "trail:trail",
     "mosquitto-plugin": "mosquitto_plugin:mosquitto_plugin",
+    "hook": "hook:hook",
     "install-units": "install_units:install_units",
     "receiver": "receiver:receiver",
 }

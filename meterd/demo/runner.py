@@ -25,6 +25,7 @@ _LIMIT = 3
 _UPLOAD_EVERY_SECONDS = 2 * len(STEPS) * SLOT_SECONDS + 4
 _MARKER = ".meterd-demo"
 _HISTORY = "site/logs/audit_log.history.txt"
+_TOKEN = "site/conf/hook_token.txt"
 _PUBLIC_KEY = "site/logs/rsa_public_key.txt"
 
 
@@ -37,13 +38,16 @@ class Demo:
         self._console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
         self._headings = 0
         self._broker, self._receiver, self._proxy = free_port(), free_port(), free_port()
+        self._hook = f"127.0.0.1:{free_port()}"
 
     async def run(self, *, serve: bool = False) -> None:
         self._prepare_folder()
         await self._set_up()
         receiver = f"127.0.0.1:{self._receiver}"
         async with (
-            running_broker(self._broker),
+            running_broker(
+                self._broker, hook_url=f"http://{self._hook}/", token_file=self._home / _TOKEN
+            ),
             running(
                 *("receiver", "run", "--conf", "vendor", "--listen", receiver),
                 cwd=self._home,
@@ -82,7 +86,7 @@ class Demo:
         self._heading(f"Set up a vendor and a licensee in {self._home}")
         await self._meterd("receiver init vendor")
         await self._meterd(
-            f"init site --contract {_CONTRACT} --mqtt-url mqtt://127.0.0.1:{self._broker} "
+            f"init site --contract {_CONTRACT} "
             f"--receiver-url http://127.0.0.1:{self._proxy}/ "
             "--receiver-key vendor/receiver_public_key.txt "
             f"--slot {SLOT_SECONDS}s --every {_UPLOAD_EVERY_SECONDS}s"
@@ -91,7 +95,12 @@ class Demo:
             f"receiver add-contract --conf vendor {_CONTRACT} --key {_PUBLIC_KEY} --limit {_LIMIT}"
         )
         settings = self._home / "site/conf/meterd.yaml"
-        settings.write_text(settings.read_text().replace("external: INFO", "external: DEBUG"))
+        (self._home / _TOKEN).write_text(secrets.token_hex(16))
+        source = (
+            f"source:\n  type: http\n  listen: {self._hook}\n  token: {{file: hook_token.txt}}\n"
+        )
+        text = re.sub(r"(?m)^source:\n(?: .*\n)*", source, settings.read_text())
+        settings.write_text(text.replace("external: INFO", "external: DEBUG"))
 
     async def _meter(self, clients: ScenarioClients) -> None:
         self._heading("Meter real MQTT clients. One that has made no request is not counted")

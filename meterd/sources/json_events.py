@@ -135,7 +135,9 @@ class JsonEvents:
         """Events can reach us from now on. An event's arrival says so too."""
         self._begun = True
         self._heard(self._queue.clock.now())
-        self._await_snapshot("waiting for a snapshot of the sessions", Cause.NO_PROOF)
+        if self._sends_snapshots:
+            self._queue.wait("waiting for a snapshot of the sessions")
+        self._await_snapshot()
 
     def lose(self, reason: str, cause: Cause) -> None:
         """Events cannot reach us until `begin`."""
@@ -190,13 +192,11 @@ class JsonEvents:
         self._queue.identify(None)
         self._complete = False
 
-    def _await_snapshot(self, reason: str, cause: Cause) -> None:
+    def _await_snapshot(self) -> None:
         """A hook that has never sent one is not waited for."""
         if not self._sends_snapshots:
             self._queue.see()
-            return
-        self._queue.blind(reason, cause)
-        if self._wait_until is None:
+        elif self._wait_until is None:
             self._wait_until = self._queue.clock.monotonic() + _SNAPSHOT_TIMEOUT_SECONDS
 
     def _is_new(self, event: JsonEvent) -> bool:
@@ -209,7 +209,7 @@ class JsonEvents:
         if self._last and self._last != (event.stream, event.seq - 1):
             self._queue.blind(_GAP, Cause.EVENTS_LOST)
             self._forget_sessions()
-            self._await_snapshot(_GAP, Cause.EVENTS_LOST)
+            self._await_snapshot()
         self._last = event.stream, event.seq
         return True
 

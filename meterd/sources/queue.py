@@ -45,7 +45,7 @@ class EventQueue:
         self._limit = limit
         self._peak_sessions = 0
         self._events: deque[Event] = deque()
-        self._overflowed = False
+        self._overflowed = self._has_seen = False
         # What the source says, and what the meter was told, which a late proof makes differ.
         self._claimed: Blind | Seeing | None = None
         self._visibility: Blind | Seeing | None = None
@@ -66,8 +66,12 @@ class EventQueue:
         self._claimed = Blind(0, reason, cause)
         self._update_visibility()
 
+    def wait(self, reason: str) -> None:
+        """Blind for want of a first message, as is usual when meterd starts."""
+        self.blind(reason, Cause.NO_PROOF if self._has_seen else Cause.METER_STARTING)
+
     def see(self, at: float | None = None) -> None:
-        self._claimed = Seeing(0)
+        self._claimed, self._has_seen = Seeing(0), True
         self._update_visibility(at)
 
     def prove(self, proof: Proof, next_within_seconds: float, at: float | None = None) -> None:

@@ -10,6 +10,7 @@ _MODULES = {
     "mqtt": "meterd.sources.mqtt.source",
     "nats": "meterd.sources.polling.nats",
     "emqx": "meterd.sources.polling.emqx",
+    "rabbitmq": "meterd.sources.polling.rabbitmq",
     "http": "meterd.sources.http.source",
 }
 SOURCE_TYPES = tuple(_MODULES)

@@ -14,11 +14,11 @@ from tests.support.sources import Bench
 class Hook(Bench):
     def __init__(self, clock):
         super().__init__(clock)
-        self.events = JsonEvents(self.queue)
-        self.settle = self.events.settle
+        self.reader = JsonEvents(self.queue)
+        self.settle = self.reader.settle
 
     def send(self, event, session=None, **more):
-        self.events.take(json.dumps({"event": event, "session": session, **more}).encode())
+        self.reader.take(json.dumps({"event": event, "session": session, **more}).encode())
         return self.counts
 
     def numbered(self, seq, event, session=None, stream="run-1", **more):
@@ -61,13 +61,13 @@ def test_a_request_reveals_an_older_session_but_revives_no_ended_one(hook):
 
 def test_it_is_exact_only_with_a_snapshot_numbers_and_a_timeout(hook):
     hook.send("connect", "a")
-    assert "snapshot" in hook.events.accuracy.reason
+    assert "snapshot" in hook.reader.accuracy.reason
     hook.send("snapshot", sessions=[])
-    assert '"seq"' in hook.events.accuracy.reason
+    assert '"seq"' in hook.reader.accuracy.reason
     hook.send("snapshot", sessions=[], stream="s", seq=1)
-    assert '"timeout"' in hook.events.accuracy.reason
+    assert '"timeout"' in hook.reader.accuracy.reason
     hook.send("heartbeat", stream="s", seq=2, timeout=30)
-    assert hook.events.accuracy.exact
+    assert hook.reader.accuracy.exact
 
 
 def test_an_event_that_is_sent_again_changes_nothing(hook):
@@ -106,7 +106,7 @@ def test_a_snapshot_that_never_comes_is_not_waited_for_for_ever(hook):
         assert hook.numbered(seq, "request", "b") is None
         hook.wait(21)
     assert hook.counts == (1, 0)
-    assert not hook.events.accuracy.exact
+    assert not hook.reader.accuracy.exact
 
 
 def test_the_silence_of_a_dead_hook_is_not_billed(hook):
@@ -148,7 +148,7 @@ def test_a_hook_that_restarts_its_numbers_in_its_old_stream_does_not_freeze_the_
 def test_one_bad_event_spoils_its_message_and_is_named(hook, bad, complaint):
     hook.send("connect", "a")
     with pytest.raises(FormatError, match=complaint):
-        hook.events.take(json.dumps([{"event": "request", "session": "a"}, bad]).encode())
+        hook.reader.take(json.dumps([{"event": "request", "session": "a"}, bad]).encode())
     assert hook.counts == (0, 1)
 
 
@@ -156,6 +156,6 @@ def test_one_bad_event_spoils_its_message_and_is_named(hook, bad, complaint):
 def test_the_example_in_the_manual_gives_what_it_says(hook, encoding):
     manual = (Path(__file__).parents[2] / "docs/brokers.md").read_text()
     [example] = re.findall(r"```json\n(.*?)```", manual, re.DOTALL)
-    hook.events.take(example.encode(encoding))
+    hook.reader.take(example.encode(encoding))
     assert hook.counts == (2, 1)
-    assert hook.events.accuracy.exact
+    assert hook.reader.accuracy.exact

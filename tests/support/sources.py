@@ -7,7 +7,7 @@ from pathlib import Path
 
 from meterd.base.clock import Clock
 from meterd.config.yamlfile import parse_yaml
-from meterd.metering.events import Tick
+from meterd.metering.events import Fingerprint, Tick
 from meterd.metering.meter import Meter
 from meterd.sources.queue import EventQueue
 from meterd.sources.registry import read_source
@@ -26,6 +26,10 @@ def _counts(meter):
     return None if meter.blind else (meter.sessions.active, meter.sessions.prestarted)
 
 
+def fingerprints_in(events):
+    return [event.value for event in events if isinstance(event, Fingerprint)]
+
+
 class Watch:
     def __init__(self, source):
         self.source = source
@@ -42,6 +46,19 @@ class Watch:
     def counts(self):
         return _counts(self.meter)
 
+    @property
+    def fingerprints(self):
+        return fingerprints_in(self.events)
+
+    def averages(self):
+        """By the start of each slot that has ended and was seen at all."""
+        meter = Meter(slot_seconds=self.source.slot_seconds, start=self.events[0].at)
+        meter.apply(self.events, now=time.time())
+        return {slot.start: float(slot.average) for slot in meter.take_slots()}
+
+    async def reaches(self, moment):
+        await self.until(lambda: self.meter.position >= moment)
+
     async def until(self, condition):
         deadline = time.monotonic() + 60
         while not condition():
@@ -57,8 +74,10 @@ class Watch:
 
 
 @contextlib.asynccontextmanager
-async def watching(text):
-    watch = Watch(source_settings(text).open(Clock(), None))
+async def watching(text, slot_seconds=600):
+    source = source_settings(text).open(Clock(), None)
+    source.slot_seconds = slot_seconds
+    watch = Watch(source)
     try:
         yield watch
     finally:
@@ -73,7 +92,9 @@ class Bench:
         self.clock = clock
         self.queue = EventQueue(clock, **options)
         self.meter = Meter(slot_seconds=60, start=clock.now())
-        self.settle = clock.now
+        self.queue.slot_seconds = 60
+        self.settle = self.queue.settle
+        self.events = []
         self._began = clock.now()
 
     def wait(self, seconds):
@@ -84,6 +105,11 @@ class Bench:
     def averages(self):
         return [float(slot.average) for slot in self.meter.take_slots()]
 
+    @property
+    def fingerprints(self):
+        self.drain()
+        return fingerprints_in(self.events)
+
     def blind_times(self):
         """In seconds since the bench was made."""
         intervals = self.meter.take_blind_intervals()
@@ -92,7 +118,8 @@ class Bench:
     def drain(self):
         settled = self.settle()
         while self.queue:
-            self.meter.apply(self.queue.take(), now=self.clock.now())
+            self.events += (batch := self.queue.take())
+            self.meter.apply(batch, now=self.clock.now())
         self.meter.apply([Tick(settled)], now=self.clock.now())
         return self.meter
 

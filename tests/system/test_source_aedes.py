@@ -1,20 +1,9 @@
 """The dialect `aedes`, against a real Aedes."""
 
-from pathlib import Path
-
+from tests.support.brokers import start_aedes
 from tests.support.mosquitto import Client
-from tests.support.programs import free_port, which
+from tests.support.programs import free_port
 from tests.support.sources import checked, watching
-
-FOLDER = Path(__file__).parents[1] / "support" / "aedes"
-
-
-def start_aedes(programs, port):
-    assert (FOLDER / "node_modules").is_dir(), "Aedes is not installed; `make test` installs it"
-    node = next(FOLDER.glob("node_modules/node-linux-*/bin/node"), None) or which("node")
-    program = programs.start(node, FOLDER / "broker.js", port)
-    program.wait_for_port(port)
-    return program
 
 
 def source(port, grace):

@@ -9,32 +9,8 @@ from meterd.base.clock import Clock
 from meterd.metering.causes import Cause
 from meterd.metering.events import Blind, Disconnected, Requested, Seeing
 from meterd.sources.polling.client import open_api
-from tests.support.mosquitto import Client
-from tests.support.programs import free_port, which
+from tests.support.brokers import Nats
 from tests.support.sources import checked, source_settings, watching
-
-
-class Nats:
-    def __init__(self, programs, folder):
-        self.mqtt, self.http, self.native = free_port(), free_port(), free_port()
-        self._programs = programs
-        self._conf = folder / "nats.conf"
-        self._conf.write_text(
-            f"server_name: test\nlisten: 127.0.0.1:{self.native}\nhttp: 127.0.0.1:{self.http}\n"
-            f'jetstream {{ store_dir: "{folder}" }}\nmqtt {{ listen: 127.0.0.1:{self.mqtt} }}\n'
-        )
-        self.start()
-
-    def start(self):
-        self.program = self._programs.start(which("nats-server"), "-c", self._conf)
-        self.program.wait_for_output("Server is ready")
-        self.program.wait_for_port(self.mqtt)
-
-    def client(self, client_id, **options):
-        return Client(self.mqtt, client_id, **options)
-
-    def source(self, every="0.1s"):
-        return f"type: nats\nurl: http://127.0.0.1:{self.http}\nevery: {every}\npage_size: 10"
 
 
 @pytest.fixture

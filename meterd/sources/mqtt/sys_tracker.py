@@ -118,7 +118,7 @@ class SysTopicTracker:
         return f"the broker's own count has not arrived; {self._broker_count.fix}"
 
     def begin(self) -> None:
-        self._queue.blind("waiting for the broker's own count on $SYS", Cause.NO_PROOF)
+        self._queue.wait("waiting for the broker's own count on $SYS")
         self._wait_until = self._queue.clock.monotonic() + self._broker_count.timeout_seconds
 
     def lose(self, reason: str, cause: Cause) -> None:
