@@ -87,6 +87,10 @@ class Pending:
         with storage_errors(f"write to {folder.path}"), folder.lock("pending"):
             self._repair_torn_writes()
             self._close_record()
+            # A writer may have died before its sync, and what leaves must not vanish from here.
+            for path in filter(folder.disk.size, (folder.pending, folder.pending_records)):
+                folder.disk.sync(path)
+            folder.disk.sync(folder.path)
             return self.count()
 
     def add_record(self, text: str) -> None:

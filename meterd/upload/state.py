@@ -5,7 +5,7 @@ The outcome is stored in the audit folder, so a restart does not put off the nex
 """
 
 import random
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
 
@@ -58,7 +58,7 @@ def read_upload_state(folder: Folder) -> UploadState:
 
 def update_upload_state(folder: Folder, **changes: Any) -> None:
     with storage_errors(f"write to {folder.state}"), folder.lock("progress"):
-        folder.write_state("upload", asdict(replace(read_upload_state(folder), **changes)))
+        folder.write_state("upload", vars(replace(read_upload_state(folder), **changes)))
 
 
 def is_due(last: float | None, every: timedelta, now: float) -> bool:

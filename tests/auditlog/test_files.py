@@ -163,3 +163,13 @@ def test_a_crash_while_a_move_is_being_recovered_loses_no_line_and_no_receipt(
         finished = crash_at(folder, first, "kill", partial(history.move, [ONE, TWO], "receipt"))
         crash_at(folder, second, second_fault, history.recover)
     assert finished
+
+
+def test_what_is_about_to_leave_is_made_permanent_first(tmp_path):
+    folder = Folder(tmp_path, ForgetfulDisk())
+    for path in (folder.pending, folder.pending_records):
+        folder.disk.write(path, b"its writer was killed\n", 0o640)
+    assert Pending(folder).close_record() == 1
+    folder.disk.death = "cut"
+    folder.disk.restart()
+    assert folder.disk.size(folder.pending) == folder.disk.size(folder.pending_records) == 22

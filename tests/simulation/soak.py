@@ -6,6 +6,7 @@ to the fewest faults that still fail in the same way.
 
 import argparse
 import asyncio
+import gc
 import sys
 import tempfile
 import time
@@ -75,6 +76,7 @@ def main():
         tempfile.TemporaryDirectory() as folder,
         World(Path(folder), stand_ins=not given.real).watching() as world,
     ):
+        gc.freeze()  # Otherwise each collection walks through all that was imported.
         failed = asyncio.run(soak(world, seeds))
     seconds = time.process_time() - began
     print(

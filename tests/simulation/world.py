@@ -15,12 +15,13 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import lru_cache
+from pathlib import Path
 from unittest import mock
 
 from meterd.auditlog.folder import Folder
 from meterd.auditlog.pending import Pending
 from meterd.errors import StorageError
-from meterd.formats.coverage import Quality, parse_record, short_fingerprint
+from meterd.formats.coverage import Coverage, Quality, parse_record, short_fingerprint
 from meterd.formats.line import parse_line
 from meterd.formats.messages import join_lines
 from meterd.formats.rangeset import RangeSet
@@ -125,6 +126,9 @@ class World:
             with (
                 contextlib.closing(self.receiver.service),
                 threads_off(),
+                # These are pure, and are asked the same again and again.
+                mock.patch.object(Coverage, "decode", lru_cache(Coverage.decode)),
+                mock.patch.object(Path, "with_name", lru_cache(Path.with_name)),
                 mock.patch.object(Pending, "commit", watched_commit),
                 mock.patch.object(Client, "upload_some", watched_upload),
             ):

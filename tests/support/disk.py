@@ -47,20 +47,24 @@ class ForgetfulDisk(Disk):
         self.death = how
         raise Died
 
+    # Files are known by the text of their paths, which is far quicker to hash than a `Path`.
+
     def size(self, path):
-        return len(self.read(path)) if path in self._names else None
+        file = self._names.get(str(path))
+        return file and len(file.versions[-1])
 
     def read(self, path, offset=0, length=-1):
-        data = self._names[path].versions[-1] if path in self._names else b""
+        file = self._names.get(str(path))
+        data = file.versions[-1] if file else b""
         return data[offset:] if length < 0 else data[offset : offset + length]
 
     def write(self, path, data, mode):
-        fault = self._change(interrupts=True)
-        if path not in self._names:
-            self._name(path.parent, {path: _File()})
+        fault, name = self._change(interrupts=True), str(path)
+        if name not in self._names:
+            self._name(name, {name: _File()})
         if fault or (data and self._full_for):
             data = data[: self._random.randrange(len(data) + 1)]
-        versions = self._names[path].versions
+        versions = self._names[name].versions
         versions.append(versions[-1] + data)
         if fault:
             self.die(fault)
@@ -70,25 +74,26 @@ class ForgetfulDisk(Disk):
 
     def truncate(self, path, size):
         self._change()
-        self._names[path].versions.append(self.read(path)[:size])
+        self._names[str(path)].versions.append(self.read(path)[:size])
 
     def rename(self, source, target):
         self._change()
-        self._name(target.parent, {source: None, target: self._names[source]})
+        self._name(str(target), {str(source): None, str(target): self._names[str(source)]})
 
     def unlink(self, path):
-        if path in self._names:
+        if (name := str(path)) in self._names:
             self._change()
-            self._name(path.parent, {path: None})
+            self._name(name, {name: None})
 
     def sync(self, path):
         self._change()
-        if path in self._names:
-            del self._names[path].versions[:-1]
+        if (name := str(path)) in self._names:
+            del self._names[name].versions[:-1]
+            return
         for folder, change in self._name_changes:
-            if folder == path:
+            if folder == name:
                 _apply(self._permanent_names, change)
-        self._name_changes = [item for item in self._name_changes if item[0] != path]
+        self._name_changes = [item for item in self._name_changes if item[0] != name]
 
     @contextlib.contextmanager
     def lock(self, path, *, wait=True):
@@ -113,9 +118,9 @@ class ForgetfulDisk(Disk):
             self.die(fault)
         return fault
 
-    def _name(self, folder, change):
+    def _name(self, name, change):
         _apply(self._names, change)
-        self._name_changes.append((folder, change))
+        self._name_changes.append((name.rpartition("/")[0], change))
 
     def _lose(self, everything):
         for _, change in self._name_changes:
