@@ -63,13 +63,9 @@ class Program:
     def __init__(self, command, output, **options):
         self._output = output
         with output.open("wb") as file:
+            streams = {"stdin": subprocess.DEVNULL, "stdout": file, "stderr": subprocess.STDOUT}
             self.process = subprocess.Popen(
-                list(map(str, command)),
-                stdin=subprocess.DEVNULL,
-                stdout=file,
-                stderr=subprocess.STDOUT,
-                start_new_session=True,
-                **options,
+                list(map(str, command)), start_new_session=True, **streams | options
             )
 
     @property

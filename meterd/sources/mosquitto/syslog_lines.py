@@ -46,13 +46,12 @@ _ONLY_MOSQUITTO = re.compile(
     % (_STAMP, _STAMP)
 )
 _CONNECTION = re.compile(rb"%b?New connection from " % _STAMP)
-_TAB = re.compile(rb"(%b?(meterd:)?)(?:#011|\^I| {8})" % _STAMP)
-_BEFORE_TABS = re.compile(rb"%b?(?:Received (?:UN)?SUBSCRIBE |Will message |(Sending ))" % _STAMP)
+_TAB = re.compile(rb"(%b?(meterd:)?)(?:\t|#011|\^I| {8})" % _STAMP)
+_BEFORE_TABS = re.compile(rb"%b?(?:Received (?:UN)?SUBSCRIBE from (.*)|Will message |(Sending ))" % _STAMP)
 _REPEATED = re.compile(rb"(?:last )?message repeated (\d{1,9}) times?(?:: \[ ?(.*)\])?")
 _RATE_LIMIT = re.compile(
     rb"Suppressed \d+ messages from (?P<unit>\S+)"
-    rb"|(?:imuxsock|imjournal)(?P<source>.*)"
-    rb"(?:begin\w* to drop messages|messages lost|lost \d+ messages)"
+    rb"|(?P<source>(?:imuxsock|imjournal).* due to rate-limiting)"
 )
 _LOGGERS = (b"systemd-journal", b"rsyslogd")
 _MAX_REPEATS = 10_000
@@ -95,7 +94,9 @@ class _State:
     """The last two processes that took a connection, the latest first."""
     last_message: str | None = None
     """None if the last line was another program's."""
-    expects_tabs: bool = False
+    requester: str | None = None
+    """Not None while the broker lists topics, each after a tab. The client, if it is known."""
+    follows_tab: bool = False
 
 
 class SyslogLines:
@@ -152,10 +153,14 @@ class SyslogLines:
     def _with_tabs(self, message: bytes) -> bytes:
         """An id may begin with `#011` too, so a tab is restored only where the broker puts one."""
         state = self._state
+        follows_tab, state.follows_tab = state.follows_tab, False
         if before := _BEFORE_TABS.match(message):
-            state.expects_tabs = not before[1]
-        elif (tab := _TAB.match(message)) and (tab[2] or state.expects_tabs):
-            return tab[1] + b"\t" + message[tab.end() :]
+            state.requester = None if before[2] else (before[1] or b"").decode("latin-1")
+        elif (tab := _TAB.match(message)) and (tab[2] or state.requester is not None):
+            text = message[tab.end(1) :].decode("latin-1")
+            if not (follows_tab and text.startswith(f"{state.requester} ")):
+                state.follows_tab = True
+                return tab[1] + b"\t" + message[tab.end() :]
         return message
 
     def _tells_of_dropped_lines(self, message: bytes) -> bool:

@@ -147,10 +147,10 @@ class LogTail:
     def _take_lines(self, data: bytes) -> bytes:
         # A block without a line's end is no log, but must not stop us for ever.
         lines = data[: data.rfind(b"\n") + 1] or (data if len(data) >= _BLOCK_BYTES else b"")
-        if lines and self._offset < _HEAD_BYTES:
-            head = lines[:_HEAD_BYTES]
-            if self._offset and self._file:
-                head = (self._read_head(self._file) + lines)[:_HEAD_BYTES]
+        # The start of a compressed file cannot be read again, so it keeps the identity that it has.
+        if lines and self._offset < (1 if self._is_compressed else _HEAD_BYTES):
+            before = self._read_head(self._file) if self._offset and self._file else b""
+            head = (before + lines[:_HEAD_BYTES])[:_HEAD_BYTES]
             if len(head) == min(_HEAD_BYTES, self._offset + len(lines)):
                 self._head_size, self._head_digest = len(head), _digest(head)
         self._offset += len(lines)
@@ -158,7 +158,7 @@ class LogTail:
         return lines
 
     def _read_head(self, file: BinaryIO) -> bytes:
-        return b"" if self._is_compressed else os.pread(file.fileno(), self._head_size, 0)
+        return os.pread(file.fileno(), self._head_size, 0)
 
     def _find_position(self, *, brief: bool) -> bytes | Gap | None:
         """Opens the file in which we stopped, wherever it is now."""

@@ -38,7 +38,7 @@ _DOCKER_TEXTS = re.compile(
     rb'(?m)^\{"log":"([^"]*+)","stream":"std...",(?:"attrs":\{[^}]*+\},)?"time":"[^"]*+"\}\n'
 )
 _CRI = re.compile(rb"%b (stdout|stderr) ([FP])\S* ?" % _TIME)
-_CRI_TEXTS = re.compile(rb"(?m)^.{19}[.0-9]*+(?:Z|[+-]..:..) std... F (.*+\n)")
+_CRI_TEXTS = re.compile(rb"(?m)^.{19}(?:\.[0-9]*+)?(?:Z|[+-]..:..) std... F (.*+\n)")
 # As `docker logs --timestamps` and `kubectl logs --timestamps` print it.
 _TIMED = re.compile(rb"(%b)\.\d{9}(%b) " % (_SECOND, _ZONE))
 _PLAIN = re.compile(
@@ -113,15 +113,15 @@ class Unwrapper:
         if part := _parse_container(line):
             state.wrapper = "container"
             yield from self._finish(*part)
+        elif timed := _TIMED.match(line):
+            state.wrapper = "container"
+            yield Text(line[timed.end() :] + b"\n", _seconds(*timed.groups()))
         elif record := parse_syslog(line):
             state.wrapper = "syslog"
             if loss := self._syslog.find_loss(record):
                 yield Gap(loss)
             if lines := self._syslog.brokers_lines(record):
                 yield Text(lines, record.time(written_at), record.has_zone)
-        elif timed := _TIMED.match(line):
-            state.wrapper = "container"
-            yield Text(line[timed.end() :] + b"\n", _seconds(*timed.groups()))
         elif not state.wrapper or _PLAIN.match(line):
             self._state = _State()
             yield Text(line + b"\n")

@@ -209,3 +209,70 @@ def test_a_file_without_line_ends_is_passed_in_bounded_blocks(log):
     assert len(log.tail.read()) < 300_000
     log.write()
     assert log.read().endswith(log.written)
+
+
+def test_a_new_log_that_has_only_half_a_line_does_not_make_us_read_the_old_one_again(log):
+    log.write()
+    log.read()
+    log.as_debian()
+    os.utime(log.numbered(1, ".gz"))  # Docker gives the compressed copy the time of its making.
+    log.file.write(b"4: fo")
+    log.read()
+    log.file.write(b"ur\n")
+    assert log.read() == log.written + b"4: four\n"
+
+
+class PodLog(Log):
+    """A container's log as the kubelet keeps it."""
+
+    def __init__(self, folder, follow):
+        self.folder = folder / "iot_broker-0_0b9c6f0e-5d0c-4a4e-9d65-0f0f6e1f2a3b" / "mosquitto"
+        self.folder.mkdir(parents=True)
+        super().__init__(folder)
+        self._runs, self._times = itertools.count(), itertools.count(100000)
+        self.restart_container()
+        (folder / "link.log").symlink_to(self.path)
+        self.followed = {"folder": self.folder, "file": self.path, "link": folder / "link.log"}[
+            follow
+        ]
+        self.tail = LogTail(self.followed)
+
+    def restart_container(self):
+        self.path = self.folder / f"{next(self._runs)}.log"
+        self.reopen()
+
+    def rotate(self):
+        for older in self.folder.glob(f"{self.path.name}.*[0-9]"):
+            self.compress(older)
+            os.utime(f"{older}.gz")
+        self.path.rename(f"{self.path}.20260305-{next(self._times)}")
+        self.reopen()
+
+    def restart(self):
+        state = through_json(self.tail.state())
+        self.tail.close()
+        self.tail = LogTail(self.followed)
+        self.tail.restore(state)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("follow", ["folder", "file", "link"])
+def test_a_pods_log_is_read_once_through_rotations_and_new_containers(tmp_path, follow, seed):
+    log, chance = PodLog(tmp_path, follow), random.Random(seed)
+    for _ in range(40):
+        log.write(chance.choice([1, 3, 60]))
+        for action in (log.rotate, log.restart_container, log.restart, log.read):
+            if chance.random() < 0.35:
+                action()
+    assert log.read() == log.written
+    assert not log.gaps
+    log.tail.close()
+    log.file.close()
+
+
+def test_logs_that_are_named_by_port_are_not_taken_for_runs_of_a_container(tmp_path):
+    for port in (1883, 8883):
+        (tmp_path / f"{port}.log").write_text(f"{port}\n")
+    tail = LogTail(tmp_path / "1883.log")
+    assert (tail.read(), tail.read()) == (b"1883\n", None)
+    tail.close()
