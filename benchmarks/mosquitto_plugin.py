@@ -9,23 +9,24 @@ from benchmarks.mosquitto_load import Traffic
 from benchmarks.result import Result
 from benchmarks.workbench import workbench
 from meterd.sources.mosquitto.plugin import LOG_TYPES, build_plugin
-from tests.support.mosquitto import Mosquitto
+from tests.support.mosquitto import VERSIONS, Mosquitto
 
 _TURNS = 150
 _MESSAGES = 5_000
 
 
 def run(scale: int = 1) -> list[Result]:
-    return [_measure("to nobody", 0, scale), _measure("to one subscriber", 1, scale)]
+    loads = {"to nobody": 0, "to one subscriber": 1}
+    return [_measure(version, *load, scale) for version in VERSIONS for load in loads.items()]
 
 
-def _measure(name: str, subscribers: int, scale: int) -> Result:
+def _measure(version: str, name: str, subscribers: int, scale: int) -> Result:
     with workbench() as (programs, folder):
         build_plugin(folder / "plugin.so")
         setting = f"plugin {folder / 'plugin.so'}"
         brokers = (
-            Mosquitto(programs, folder / "with", setting, log_types=LOG_TYPES),
-            Mosquitto(programs, folder / "without", log_types=()),
+            Mosquitto(programs, folder / "with", setting, log_types=LOG_TYPES, version=version),
+            Mosquitto(programs, folder / "without", log_types=(), version=version),
         )
         loads = [Traffic(broker, subscribers) for broker in brokers]
         rates: tuple[list[float], list[float]] = [], []
@@ -34,4 +35,5 @@ def _measure(name: str, subscribers: int, scale: int) -> Result:
                 rates[side].append(_MESSAGES / loads[side].send(_MESSAGES))
     ours, theirs = map(statistics.median, rates)
     unit = "messages for each second of CPU"
-    return Result(f"with the plugin, {name}", ours, "without", theirs, unit, at_least=0.97)
+    title = f"Mosquitto {version} with the plugin, {name}"
+    return Result(title, ours, "without", theirs, unit, at_least=0.97)

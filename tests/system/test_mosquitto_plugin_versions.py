@@ -84,10 +84,18 @@ def test_a_persistent_client_counts_from_its_connect_only_if_a_session_was_store
         clients = connect_each(**options)
         assert counts(broker) == expected
         for client in clients:
-            client.disconnect()
+            client.subscribe().disconnect()
     # A clean start ends a session of MQTT 3, but one of MQTT 5 lasts until its expiry.
     clients = connect_each()
     assert counts(broker) == (1, 2)
+
+
+def test_a_stored_session_of_mqtt_5_without_subscriptions_is_seen_only_on_2_1(start, version):
+    broker = start()
+    OtherClient(broker, "a", 5, expiry=600).disconnect()
+    again = OtherClient(broker, "a", 5, expiry=600)
+    assert counts(broker) == ((1, 0) if version == "2.1" else (0, 1))
+    again.drop()
 
 
 def test_a_session_that_was_not_kept_is_not_resumed(start):
@@ -132,12 +140,14 @@ def test_a_takeover_counts_only_where_the_session_is_known_to_be_resumed(
     new.drop()
 
 
-def test_a_delayed_will_passes_for_a_stored_session_only_on_2_0(start, version):
+@pytest.mark.parametrize("subscribes", [True, False])
+def test_a_session_that_only_waits_for_its_will_is_not_resumed(start, subscribes):
     broker = start()
-    OtherClient(broker, "a", 5, will_delay=600).drop()
+    first = OtherClient(broker, "a", 5, will_delay=600)
+    (first.subscribe() if subscribes else first).drop()
     wait_until(lambda: "Client a " in broker.log.read_text(), "the drop")
     again = OtherClient(broker, "a", 5)
-    assert counts(broker) == ((1, 0) if version == "2.0" else (0, 1))
+    assert counts(broker) == (0, 1)
     again.drop()
 
 

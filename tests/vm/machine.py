@@ -43,7 +43,15 @@ class Machine:
         assert os.geteuid() == 0, "only root can make the machine's disk"
         root, disk, port = folder / "root", folder / "disk.img", folder / "serial"
         root.mkdir()
-        run("tar", "-xf", bootstrap("vm-base", _PACKAGES), "-C", root, "--numeric-owner", "--exclude=./dev/*")
+        run(
+            "tar",
+            "-xf",
+            bootstrap("vm-base", _PACKAGES),
+            "-C",
+            root,
+            "--numeric-owner",
+            "--exclude=./dev/*",
+        )
         shutil.copytree(files, root / "root", dirs_exist_ok=True, symlinks=True)
         (root / "root/shell").write_text(_SHELL)
         (root / "root/shell").chmod(0o755)

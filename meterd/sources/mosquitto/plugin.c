@@ -82,7 +82,7 @@ static struct {
     int loads;
     bool sees_connects;
     struct client_set logged;
-    /* On 2.1: those whose session is known to outlast its connection. */
+    /* On 2.1: those whose session is known to outlast its connection. On 2.0: see on_close. */
     struct client_set stored;
     /* On 2.1: the id of the stored session that the broker has just handed over. */
     char *handed_over;
@@ -219,18 +219,36 @@ static void on_offline(void *event)
     set_add(&plugin.stored, client_of(event));
 }
 
+/*
+ * 2.0 closes a session once when its connection ends, and again when a new connection replaces it.
+ * In MQTT 5 the second time need not be a resume, as a session that is not stored also waits for
+ * its delayed will. It is known to be one if the subscriptions have moved on in between.
+ */
+static void on_close(struct mosquitto *client, const char *id, bool is_from_disk)
+{
+    bool had_subscriptions = set_remove(&plugin.stored, client);
+    bool has_subscriptions = mosquitto_client_sub_count(client) > 0;
+    bool is_in_doubt = mosquitto_client_protocol_version(client) == MQTT_5 && !is_from_disk;
+
+    if (is_in_doubt && has_subscriptions) {
+        set_add(&plugin.stored, client);
+    }
+    if (id && (!is_in_doubt || had_subscriptions != has_subscriptions)) {
+        LOG("closed %s", id);
+    }
+}
+
 static void on_disconnect(void *event)
 {
     struct mosquitto *client = client_of(event);
     const char *id = mosquitto_client_id(client);
+    bool is_from_disk = !mosquitto_client_address(client);
 
     set_remove(&plugin.logged, client);
     if (plugin.sees_connects) {
-        /* A session that was restored from the disk has no address. */
-        bool is_stored = set_remove(&plugin.stored, client) || !mosquitto_client_address(client);
-        hand_over(is_stored ? id : NULL);
-    } else if (id) {
-        LOG("closed %s", id);
+        hand_over(set_remove(&plugin.stored, client) || is_from_disk ? id : NULL);
+    } else {
+        on_close(client, id, is_from_disk);
     }
 }
 

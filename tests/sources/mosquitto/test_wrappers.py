@@ -75,7 +75,7 @@ def test_the_brokers_text_comes_out_as_it_went_in_wherever_the_blocks_end(wrap):
     messages = broker.start()
     for client, topic in zip(ODD_IDS + AWKWARD, itertools.cycle(ODD_TOPICS + AWKWARD)):
         messages += broker.connect(client) + broker.subscribe(client, topic)
-        messages += broker.publish(client, topic) + [f"meterd:\tfirst publish from {client}"]
+        messages += [*broker.publish(client, topic), f"meterd:\tfirst publish from {client}"]
     text = as_log(messages).decode(errors="ignore").encode()
     lines = wrapped(wrap, text, MARCH_5).split(b"\n")[:-1]
     for pieces in (1, 7, len(lines)):
