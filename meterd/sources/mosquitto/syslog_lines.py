@@ -47,7 +47,9 @@ _ONLY_MOSQUITTO = re.compile(
 )
 _CONNECTION = re.compile(rb"%b?New connection from " % _STAMP)
 _TAB = re.compile(rb"(%b?(meterd:)?)(?:\t|#011|\^I| {8})" % _STAMP)
-_BEFORE_TABS = re.compile(rb"%b?(?:Received (?:UN)?SUBSCRIBE from (.*)|Will message |(Sending ))" % _STAMP)
+_BEFORE_TABS = re.compile(
+    rb"%b?(?:Received (?:UN)?SUBSCRIBE from (.*)|Will message |(Sending ))" % _STAMP
+)
 _REPEATED = re.compile(rb"(?:last )?message repeated (\d{1,9}) times?(?:: \[ ?(.*)\])?")
 _RATE_LIMIT = re.compile(
     rb"Suppressed \d+ messages from (?P<unit>\S+)"
