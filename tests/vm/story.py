@@ -228,3 +228,13 @@ def test_a_site_of_the_first_release_moves_to_the_package(machine):
         f"meterd receiver add-contract {VENDOR} OLD-2026 --key {LOGS}/rsa_public_key.txt"
     )
     the_vendor_has_every_line(machine, "OLD-2026")
+
+
+def test_a_unit_that_was_edited_stays_but_for_the_programs_path(machine):
+    unit = "/etc/systemd/system/meterd.service"
+    machine.run(
+        f"sed 's|/usr/bin/meterd|/opt/meterd/bin/meterd|; s/^Nice=5/Nice=7/'"
+        f" /usr/lib/systemd/system/meterd.service >{unit}\n"
+        "/var/lib/dpkg/info/meterd.postinst configure; systemctl is-active meterd"
+    )
+    assert machine.run("systemctl show -P Nice meterd") == "7"

@@ -30,15 +30,20 @@ from meterd.sources.mosquitto.syslog_lines import SyslogLines, parse_syslog
 from meterd.sources.mosquitto.tail import Gap
 
 _TORN = "a line of the container's log is torn, as after a full disk, so others may be lost"
+_BOTH_STREAMS = (
+    "the broker logs each line to both stdout and stderr; "
+    'remove "log_dest stdout" from mosquitto.conf, and restart the broker'
+)
 
 _SECOND, _ZONE = rb"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d", rb"Z|[+-]\d\d:\d\d"
 _TIME = rb"(%b)(?:\.\d+)?(%b)" % (_SECOND, _ZONE)
 _DOCKER_TIME = re.compile(rb'\{".*"time": ?"%b"' % _TIME)
-_DOCKER_TEXTS = re.compile(
-    rb'(?m)^\{"log":"([^"]*+)","stream":"std...",(?:"attrs":\{[^}]*+\},)?"time":"[^"]*+"\}\n'
-)
 _CRI = re.compile(rb"%b (stdout|stderr) ([FP])\S* ?" % _TIME)
-_CRI_TEXTS = re.compile(rb"(?m)^.{19}(?:\.[0-9]*+)?(?:Z|[+-]..:..) std... F (.*+\n)")
+# The text of each ordinary line of one stream. `re` compiles these when they are first needed.
+_DOCKER_TEXTS = (
+    rb'(?m)^\{"log":"([^"]*+)","stream":"%b",(?:"attrs":\{[^}]*+\},)?"time":"[^"]*+"\}\n'
+)
+_CRI_TEXTS = rb"(?m)^.{19}(?:\.[0-9]*+)?(?:Z|[+-]..:..) %b F (.*+\n)"
 # As `docker logs --timestamps` and `kubectl logs --timestamps` print it.
 _TIMED = re.compile(rb"(%b)\.\d{9}(%b) " % (_SECOND, _ZONE))
 _PLAIN = re.compile(
@@ -65,6 +70,8 @@ class _State:
     """That of the last line: `container`, `syslog`, or none."""
     unfinished: dict[str, str] = field(default_factory=dict)
     """For each stream, the first parts of a line that the runtime has split. In Latin-1."""
+    streams: list[str] = field(default_factory=list)
+    """Those on which the broker has logged a connection, the latest first."""
 
 
 class Unwrapper:
@@ -78,7 +85,7 @@ class Unwrapper:
         return {**asdict(self._state), "syslog": self._syslog.state()}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self._state = _State(state["wrapper"], dict(state["unfinished"]))
+        self._state = _State(state["wrapper"], dict(state["unfinished"]), list(state["streams"]))
         self._syslog.restore(state["syslog"])
 
     @property
@@ -97,9 +104,9 @@ class Unwrapper:
 
     def _unwrap_stretch(self, block: bytes, written_at: float) -> Iterator[Text | Gap]:
         middle = block.find(b"\n", len(block) // 2, -1) + 1
-        if not self._state.unfinished and (text := _unwrap_at_once(block)):
+        if not self._state.unfinished and (whole := _unwrap_at_once(block)):
             self._state.wrapper = "container"
-            yield text
+            yield from self._from_stream(*whole)
         elif middle and len(block) > _MAX_LINE_BY_LINE_BYTES:
             yield from self._unwrap_stretch(block[:middle], written_at)
             yield from self._unwrap_stretch(block[middle:], written_at)
@@ -129,14 +136,22 @@ class Unwrapper:
             state.unfinished.clear()
             yield Gap(_TORN)
 
-    def _finish(self, stream: str, part: Text) -> Iterator[Text]:
+    def _finish(self, stream: str, part: Text) -> Iterator[Text | Gap]:
         unfinished = self._state.unfinished
         text = unfinished.pop(stream, "").encode("latin-1") + part.lines
         whole, end, rest = text.rpartition(b"\n")
         if rest:
             unfinished[stream] = rest[:_MAX_SPLIT_LINE_BYTES].decode("latin-1")
         if end:
-            yield Text(whole + end, part.time)
+            yield from self._from_stream(stream, Text(whole + end, part.time))
+
+    def _from_stream(self, stream: str, text: Text) -> Iterator[Text | Gap]:
+        yield text
+        streams = self._state.streams
+        if stream not in streams[:1] and b"New connection from " in text.lines:
+            self._state.streams = [stream, *streams[:1]]
+            if stream in streams:  # One change of stream is only a change of the settings.
+                yield Gap(_BOTH_STREAMS)
 
 
 def _first_and_last_line(block: bytes) -> tuple[bytes, bytes]:
@@ -147,13 +162,14 @@ def _looks_wrapped(line: bytes) -> bool:
     return any(fits(line) for fits in (_DOCKER_TIME.match, _CRI.match, _TIMED.match, parse_syslog))
 
 
-def _unwrap_at_once(block: bytes) -> Text | None:
-    """None unless each line is whole and ordinary, and all are from one second."""
+def _unwrap_at_once(block: bytes) -> tuple[str, Text] | None:
+    """None unless each line is whole and ordinary, and all are from one second and stream."""
     is_docker = block.startswith(b"{")
     first, last = map((_DOCKER_TIME if is_docker else _CRI).match, _first_and_last_line(block))
     if not (first and last and first[1] == last[1]) or b"\0" in block:
         return None
-    texts = (_DOCKER_TEXTS if is_docker else _CRI_TEXTS).findall(block)
+    stream = "stdout" if re.search(rb'"stdout"|^\S+ stdout ', first[0]) else "stderr"
+    texts = re.findall((_DOCKER_TEXTS if is_docker else _CRI_TEXTS) % stream.encode(), block)
     count, lines = len(texts), b"".join(texts)
     if count != block.count(b"\n"):
         return None
@@ -166,7 +182,7 @@ def _unwrap_at_once(block: bytes) -> Text | None:
             return None
         if lines.count(b"\n") != count:
             return None
-    return Text(lines, _seconds(first[1], first[2]))
+    return stream, Text(lines, _seconds(first[1], first[2]))
 
 
 def _parse_container(line: bytes) -> tuple[str, Text] | None:

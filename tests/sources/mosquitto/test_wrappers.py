@@ -186,6 +186,26 @@ def test_two_brokers_in_one_file_are_reported_and_a_restart_is_not():
 
 
 @pytest.mark.parametrize("wrap", [docker, containerd])
+def test_a_broker_that_logs_to_both_streams_is_reported(wrap):
+    line = wrap(b"%d: New connection from 10.0.0.1:1 on port 1883." % MARCH_5, MARCH_5)
+    copy = line.replace(b"stderr", b"stdout")
+    assert b"<gap>" not in text_of(unwrap(line, line, copy, copy))
+    for blocks in ([line, copy, line], [line + copy + line]):
+        gaps = [piece for piece in unwrap(*blocks) if isinstance(piece, Gap)]
+        assert ["both stdout and stderr" in gap.reason for gap in gaps] == [True]
+
+
+@pytest.mark.parametrize("wrap", [docker, containerd])
+def test_a_line_that_is_torn_in_its_text_is_a_gap(tmp_path, wrap):
+    broker, reading = Wording(), Reading(tmp_path)
+    reading.add(wrapped(wrap, as_log(broker.start() + broker.join("a")), MARCH_5))
+    leaving = wrapped(wrap, as_log(broker.leave("a"), MARCH_5 + 5), MARCH_5 + 5)
+    later = wrapped(wrap, as_log(broker.connect("b"), MARCH_5 + 60), MARCH_5 + 60)
+    assert reading.add(leaving[: leaving.index(b" its ")] + later) == (0, 1)
+    assert reading.times_of(Blind)
+
+
+@pytest.mark.parametrize("wrap", [docker, containerd])
 def test_a_line_that_is_torn_in_its_wrapper_is_a_gap(wrap):
     whole = wrap(b"%d: Client a disconnected." % MARCH_5, MARCH_5)
     ends = len(whole) - 1 if wrap is docker else whole.index(b" F ")
