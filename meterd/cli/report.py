@@ -18,6 +18,7 @@ from meterd.cli.auditfiles import (
     open_audit_files,
     read_keyring,
 )
+from meterd.cli.tables import columns
 from meterd.errors import MeterdError
 from meterd.usage.aggregate import LENGTHS, add_up
 from meterd.usage.calendar import plain_terms, zone_named
@@ -26,7 +27,6 @@ from meterd.usage.read.verify import genuine_items, on_every_core
 from meterd.usage.render.export import figures_csv, figures_json
 from meterd.usage.render.page import report_page
 from meterd.usage.render.tables import (
-    Alert,
     Table,
     measure,
     monthly_table,
@@ -168,11 +168,11 @@ def _paragraphs(reports: Sequence[UsageReport]) -> Iterator[str]:
     for one in reports:
         limit = "" if one.limit is None else f", limit {one.limit:,}"
         yield click.style(f"{one.contract}: {measure(one).lower()}{limit}", bold=True)
-        yield _columns(monthly_table(one))
-        yield _columns(server_table(one))
+        yield columns(monthly_table(one))
+        yield columns(server_table(one))
         for table in (silence_table(one), share_table(one.shares)):
             if table.rows:
-                yield f"{table.title}\n{_columns(table)}"
+                yield f"{table.title}\n{columns(table)}"
         if (warnings := warning_table(one.warnings, one.timezone)).rows:
             yield "\n".join([warnings.title, *_sentences(warnings, one.timezone)])
 
@@ -184,17 +184,3 @@ def _sentences(warnings: Table, timezone: str) -> Iterator[str]:
         yield from (
             f"  {line}" for line in textwrap.wrap(message, width - 2, break_on_hyphens=False)
         )
-
-
-def _columns(table: Table) -> str:
-    """Never cuts or wraps a figure to fit the terminal."""
-    rows = [table.headings, *table.rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row in rows:
-        cells = []
-        for text, side, width in zip(row, table.alignment, widths, strict=True):
-            padded = f"{text:{side}{width}}"
-            cells.append(click.style(padded, fg="red") if isinstance(text, Alert) else padded)
-        lines.append("  ".join(cells).rstrip())
-    return "\n".join([click.style(lines[0], dim=True), *lines[1:]])

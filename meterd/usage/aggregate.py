@@ -132,6 +132,16 @@ def add_up_month(
     ]
 
 
+def voided_time(voids: Sequence[Void], seconds: range) -> dict[Finding, RangeSet]:
+    """The time in which a site is not expected to have lines. A key says nothing about that."""
+    found: defaultdict[Finding, RangeSet] = defaultdict(RangeSet)
+    for void in voids:
+        if void.key is None and (period := void.within(seconds)):
+            milliseconds = between(period.start * 1000, period.stop * 1000)
+            found[Finding(State.VOIDED, void.site or "")] |= milliseconds
+    return found
+
+
 def rounded(value: Decimal) -> Decimal:
     return value.quantize(_CENT, ROUND_HALF_UP)
 
@@ -177,14 +187,13 @@ class Stretch:
             end=self._seconds.stop,
             voided=voided,
             sites=sites,
-            findings=findings,
+            findings=findings | voided_time(self._voids, self._seconds),
         )
 
     def _findings(self) -> dict[Finding, RangeSet]:
         found = defaultdict(list)
-        for finding, milliseconds in chain(
-            resolve(self.runs, self._seconds), *map(self._sight, self.runs), self._voided_time()
-        ):
+        overlaps = resolve(self.runs, self._seconds)
+        for finding, milliseconds in chain(overlaps, *map(self._sight, self.runs)):
             if milliseconds:
                 found[finding].append(milliseconds)
         return {finding: union(found[finding]) for finding in sorted(found)}
@@ -224,13 +233,6 @@ class Stretch:
         voids = (void for void in self._voids if void.applies_to(run.site, run.instance))
         voided = (_slots_in(void.within(self._seconds), run.slot_seconds) for void in voids)
         return _slots_in(self._seconds, run.slot_seconds) - union(voided)
-
-    def _voided_time(self) -> Found:
-        for void in self._voids:
-            if void.key is None:
-                period = void.within(self._seconds)
-                milliseconds = between(period.start * 1000, period.stop * 1000)
-                yield Finding(State.VOIDED, void.site or ""), milliseconds
 
     def _voided(self, selection: Selection) -> list[tuple[SlotValue, str]]:
         return [(value, site) for value, site in selection.voided if value.stamp in self._seconds]

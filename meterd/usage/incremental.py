@@ -9,7 +9,7 @@ plainly agree, as after a change of the slot length, the month is added up whole
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import gcd
 from typing import Any
@@ -17,7 +17,7 @@ from typing import Any
 from meterd.formats.coverage import LineOrRecord
 from meterd.formats.rangeset import RangeSet
 from meterd.formats.terms import MonthTerms, Void
-from meterd.usage.aggregate import Stretch, add_up_month, stamps_needed
+from meterd.usage.aggregate import Stretch, add_up_month, stamps_needed, voided_time
 from meterd.usage.instances import collect
 from meterd.usage.slots import TOLERANCE_SECONDS, USUAL_SECONDS, grid_of
 from meterd.usage.sums import (
@@ -83,7 +83,9 @@ def update_month(
     by_series = defaultdict(list)
     for piece in (piece for span in spans for piece in sums[span.start]):
         by_series[piece.contract, piece.type].append(piece)
-    return [joined(by_series[key], terms.seconds) for key in sorted(by_series)], text
+    months = (joined(by_series[key], terms.seconds) for key in sorted(by_series))
+    voided = voided_time(voids, terms.seconds)  # Also of the days on which nothing was reported.
+    return [replace(month, findings={**month.findings, **voided}) for month in months], text
 
 
 def _load(kept: str | None, basis: object) -> tuple[dict[int, _Day], dict[int, list[MonthUsage]]]:

@@ -154,23 +154,18 @@ def _parting(one: _View, other: _View) -> float:
     common = one.seen & other.seen
     for at in sorted(at for at in {*one.fingerprints, *other.fingerprints} if at > last):
         # After a shared fingerprint both have the same lines, so a lack of one is a difference.
-        if _saw_whole(common, at, length):
-            sign: int | None = at * 1000
-        else:
-            sign = _common_edge(one, other, common, at)
-        if sign is not None:
+        if _saw_whole(common, at, length) or _can_compare(one, other, common, at):
             # While both see without a break, neither has changed its broker.
-            unbroken = next(low for low, high in common.ranges if low <= sign <= high)
+            unbroken = max(low for low, _ in common.ranges if low < (at + length) * 1000)
             return max(unbroken, (last + length) * 1000)
     return inf
 
 
-def _common_edge(one: _View, other: _View, common: RangeSet, slot: int) -> int | None:
-    """An end of the slot that both saw. One broker gives both the same fingerprint there."""
-    if slot not in one.fingerprints or slot not in other.fingerprints:
-        return None
+def _can_compare(one: _View, other: _View, common: RangeSet, slot: int) -> bool:
+    """Whether both saw one end of the slot, where one broker gives both the same fingerprint."""
     edges = slot * 1000, (slot + one.run.slot_seconds) * 1000 - 1
-    return next((edge for edge in edges if edge in common), None)
+    in_both = slot in one.fingerprints and slot in other.fingerprints
+    return in_both and any(edge in common for edge in edges)
 
 
 def _in_order(parts: Iterable[Part]) -> list[Part]:
@@ -247,7 +242,7 @@ def _is_undecided(one: _View, other: _View) -> bool:
     if one.whole_slots & other.whole_slots:
         return False
     common = one.seen & other.seen
-    return all(_common_edge(one, other, common, at) is None for at in one.fingerprints)
+    return not any(_can_compare(one, other, common, at) for at in one.fingerprints)
 
 
 def _suspicion(one: _View, other: _View, reason: str) -> Found:

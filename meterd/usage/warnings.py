@@ -212,7 +212,7 @@ def _warnings(
     for period in periods:
         start, end = period.ranges[0][0] // 1000, period.ranges[-1][1] // 1000 + 1
         seconds = max((len(period) + 500) // 1000, 1)
-        duration = _in_words(seconds)
+        duration = in_words(seconds)
         if len(period.ranges) > 1 and not is_lasting:
             duration += f", in {len(period.ranges):,} periods"
         kind = _KINDS[finding.state]
@@ -255,12 +255,12 @@ def _wording(finding: Finding, duration: str, agreed_slot: int) -> str:
     if state is State.CLOCK:
         way = "ahead of" if int(detail) > 0 else "behind"
         return (
-            f"The clock of site {name} was {_in_words(abs(int(detail)))} {way} the receiver's. "
+            f"The clock of site {name} was {in_words(abs(int(detail)))} {way} the receiver's. "
             "Its use may be counted at the wrong time, or in the wrong month."
         )
     return (
-        f"{site} averaged its sessions over {_in_words(int(detail))}, and not over the agreed "
-        f"{_in_words(agreed_slot)}. That can hide a short peak."
+        f"{site} averaged its sessions over {in_words(int(detail))}, and not over the agreed "
+        f"{in_words(agreed_slot)}. That can hide a short peak."
     )
 
 
@@ -272,7 +272,7 @@ def _expired(usage: MonthUsage, terms: MonthTerms) -> Iterator[UsageWarning]:
         seconds = len(slots) * usage.slot_seconds
         what = "sessions" if usage.type == SESSIONS else "push devices"
         text = (
-            f"There were {what} for {_in_words(seconds)} after the contract's last day, "
+            f"There were {what} for {in_words(seconds)} after the contract's last day, "
             f"{terms.expires}. They are included in the figures."
         )
         yield UsageWarning(
@@ -280,7 +280,7 @@ def _expired(usage: MonthUsage, terms: MonthTerms) -> Iterator[UsageWarning]:
         )
 
 
-def _in_words(seconds: int) -> str:
+def in_words(seconds: int) -> str:
     """The two largest units: `1 hour 30 minutes`."""
     words = []
     for unit, size in (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1)):

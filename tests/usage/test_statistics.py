@@ -13,6 +13,7 @@ from meterd.formats.line import Line
 from meterd.usage.aggregate import add_up, dump_months, load_months, stamps_needed
 from meterd.usage.statistics import make_reports
 from tests.support.clock import MARCH_5
+from tests.support.lines import CONTRACT
 
 MARCH_1 = MARCH_5 - 4 * 86400
 
@@ -20,7 +21,7 @@ MARCH_1 = MARCH_5 - 4 * 86400
 def run_of(instance, averages, *, start=MARCH_5, first=1, step=600, mac="", kind="S"):
     """One instance's lines. None is a line that was written but is not here."""
     return [
-        Line("ACME", mac, kind, instance, start + n * step, Decimal(str(average)), first + n, "")
+        Line(CONTRACT, mac, kind, instance, start + n * step, Decimal(str(average)), first + n, "")
         for n, average in enumerate(averages)
         if average is not None
     ]

@@ -8,10 +8,13 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, time, tzinfo
+from itertools import groupby
 from math import ceil, floor, log10
+from operator import itemgetter
 from typing import NamedTuple
 
 from meterd.base.clock import format_duration
+from meterd.formats.line import SESSIONS
 from meterd.formats.rangeset import RangeSet
 from meterd.formats.warning import Kind
 from meterd.usage.calendar import midnight, moment, month_of, seconds_of
@@ -34,7 +37,7 @@ _TICK_MONTHS = (1, 2, 3, 6, 12, 24, 60, 120, 240, 600, 1200, 2400, 6000, 12000, 
 
 
 class _Step(NamedTuple):
-    """A horizontal piece of the curve: the highest total from `start` until `stop`."""
+    """A horizontal piece of the curve or the limit: its highest value in that time."""
 
     start: int
     stop: int
@@ -63,7 +66,8 @@ def chart(report: UsageReport) -> Html:
     """A `<figure>` with its legend. Where slots are too many to draw, the highest one shows."""
     peak, gaps = report.peak_month, report.gaps()
     partial = RangeSet.spanning(p for s in report.servers() for p in s.silent.ranges) - gaps
-    levels = _levels(max(float(peak.peak), report.limit or 0))
+    limits = _limits(report)
+    levels = _levels(max([float(peak.peak), *(limit.value for limit in limits)]))
     frame = _Frame(report.seconds, levels[-1], report.zone)
     doubts = _doubts(report)
     description = (
@@ -81,7 +85,8 @@ def chart(report: UsageReport) -> Html:
         *(_text(_short(level), 0, frame.y(level), "level", dx=-8, dy=4) for level in levels),
         *_time_axis(frame),
         _curve(list(_steps(report)), frame),
-        *_limit_and_peak(report, frame),
+        *(_rule(frame.y(v), "limit", frame.x(start), frame.x(stop)) for start, stop, v in limits),
+        *_peak(report, frame),
         role="img",
         aria_label=description,
         width="100%",
@@ -165,11 +170,27 @@ def _marks(seconds: RangeSet, frame: _Frame, name: str, y: str = "100%") -> Iter
         yield element("line", class_=name, x1=f"{left}%", x2=f"{right}%", y1=y, y2=y)
 
 
-def _limit_and_peak(report: UsageReport, frame: _Frame) -> Iterator[Html]:
+def _limits(report: UsageReport) -> list[_Step]:
+    """The limit, in one piece for each value that it had in the time shown."""
+    shown, found = report.seconds, list[_Step]()
+    changes: list[tuple[int, int | None]] = [
+        (step.since, step.limit)
+        for month in report.months
+        if month.terms and report.type == SESSIONS
+        for step in month.terms.steps
+    ]
+    values = [next(same) for _, same in groupby(changes, itemgetter(1))] or [(0, report.limit)]
+    stops = [*(since for since, _ in values[1:]), shown.stop]
+    for (since, limit), until in zip(values, stops, strict=True):
+        start, stop = max(since, shown.start), min(until, shown.stop)
+        if limit is not None and start < stop:
+            found.append(_Step(start, stop, limit))
+    return found
+
+
+def _peak(report: UsageReport, frame: _Frame) -> Iterator[Html]:
     month = report.peak_month
     x, y = frame.x(month.peak_slot + month.usage.slot_seconds / 2), frame.y(float(month.peak))
-    if report.limit is not None:
-        yield _rule(frame.y(report.limit), "limit")
     title = element(
         "title", f"Peak {month.peak:,} at {frame.when(month.peak_slot)} {report.timezone}"
     )
@@ -187,8 +208,9 @@ def _legend(
     if width > length:
         total = f"Total of all servers: the highest slot in each {format_duration(width)}"
     keys = [element("span", total, class_="key key-total")]
-    if report.limit is not None:
-        keys.append(element("span", f"Limit {report.limit:,}", class_="key key-limit"))
+    if limits := _limits(report):
+        text = "Limit " + ", then ".join(f"{limit.value:,}" for limit in limits)
+        keys.append(element("span", text, class_="key key-limit"))
     if gaps:
         text = f"No lines: {format_duration(len(gaps))}"
         keys.append(element("span", text, class_="key key-gap"))
@@ -246,8 +268,8 @@ def _ticks(seconds: range, zone: tzinfo) -> list[tuple[int, str]]:
     ]
 
 
-def _rule(y: float, name: str) -> Html:
-    return element("line", class_=name, x1="0%", x2="100%", y1=f"{y}%", y2=f"{y}%")
+def _rule(y: float, name: str, left: float = 0, right: float = 100) -> Html:
+    return element("line", class_=name, x1=f"{left:g}%", x2=f"{right:g}%", y1=f"{y}%", y2=f"{y}%")
 
 
 def _text(text: str, x: float, y: float, name: str, **attributes: object) -> Html:
