@@ -187,6 +187,7 @@ months = Table(
     Column("version", Integer, nullable=False),
     Column("claimed", BigInteger, nullable=False),
     Column("peak", Double),
+    Column("changed", BigInteger, nullable=False, server_default="0"),  # A bit for each day.
     _partial_index("months_behind", "contract", where="summed_lines < lines"),
 )
 
@@ -196,6 +197,7 @@ month_sums = Table(
     Column("contract", Text, ForeignKey("contracts.id"), primary_key=True),
     Column("month", Text, primary_key=True),
     Column("sums", Text, nullable=False),
+    Column("days", Text),
 )
 
 settings_in_force = Table(

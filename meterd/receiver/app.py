@@ -16,6 +16,7 @@ from meterd.base import sdnotify
 from meterd.errors import ConfigError
 from meterd.formats.envelope import MAX_BODY_BYTES
 from meterd.ledger.monitor import LedgerMonitor
+from meterd.receiver.billing_api import routes as billing_api
 from meterd.receiver.context import Service
 from meterd.receiver.figures import keep_sums_current
 from meterd.receiver.health import Health
@@ -32,6 +33,7 @@ from meterd.receiver.web import (
     login,
     middleware,
     monitoring,
+    months,
     protocol,
     rendering,
 )
@@ -50,7 +52,7 @@ from meterd.trail.events import Kind
 
 log = logging.getLogger("meterd.receiver.server")
 
-_PAGES = (rendering, login, contracts, downloads, loader, ledger_page)
+_PAGES = (rendering, login, contracts, months, downloads, loader, ledger_page)
 
 
 def build_app(service: Service, settings: WebSettings | None = None) -> web.Application:
@@ -69,7 +71,7 @@ def build_app(service: Service, settings: WebSettings | None = None) -> web.Appl
     app[METRICS].registry.register(app[LEDGER_MONITOR])
     service.trail.sinks.append(app[METRICS])
     app.on_response_prepare.append(middleware.add_headers)
-    for part in (protocol, monitoring, ledger_api, *_PAGES):
+    for part in (protocol, monitoring, ledger_api, billing_api, *_PAGES):
         app.add_routes(part.routes)
     return app
 

@@ -20,6 +20,7 @@ from meterd.formats.keys import PublicKey
 from meterd.formats.licence import Licence
 from meterd.formats.messages import Validation
 from meterd.ledger import system_chain
+from meterd.receiver.billing.accounts import limit_at
 from meterd.receiver.context import Service
 from meterd.receiver.errors import RequestError
 from meterd.receiver.passwords import password_matches
@@ -64,10 +65,11 @@ def validate(service: Service, envelope: Envelope, plaintext: bytes, context: Co
     with service.trail.action(Kind.LICENCE_VALIDATE, context) as outputs:
         with service.database.writing() as connection:
             enrolled = contracts.add_key(connection, name, request.key, now=service.clock.now())
+            limit = limit_at(connection, contract, service.clock.now())
         if enrolled:
             service.trail.record(Kind.KEY_ADD, Point.OUTPUT, context, key=envelope.sender)
-        outputs.update(limit=contract.limit, expires=contract.expires)
-    licence = Licence(name, expires=contract.expires, limit=contract.limit)
+        outputs.update(limit=limit, expires=contract.expires)
+    licence = Licence(name, expires=contract.expires, limit=limit)
     return licence.sign(service.identity.signing)
 
 

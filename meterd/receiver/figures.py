@@ -1,56 +1,74 @@
 """A contract's figures, from monthly sums that are made again when lines arrive.
 
 A background task keeps the sums up to date. Whoever asks for figures before it has come round
-adds up the rest, so a figure never depends on that task.
+adds up the rest, so a figure never depends on that task. A closed month shows what its statement
+was made from, whatever has arrived or changed since.
 """
 
 import asyncio
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from meterd.db.database import Database
 from meterd.errors import StorageError
+from meterd.formats.terms import MonthTerms
+from meterd.receiver.billing.accounts import read_account
+from meterd.receiver.billing.rows import changed_since_closing
+from meterd.receiver.billing.signed import signed_month
+from meterd.receiver.billing.sums import cost_of, sum_month
 from meterd.receiver.context import Service
-from meterd.receiver.store import lines, months
+from meterd.receiver.store import months, statements
 from meterd.receiver.store.contracts import Contract
-from meterd.usage.aggregate import MonthUsage, add_up, stamps_needed
 from meterd.usage.statistics import UsageReport, make_reports
 
 log = logging.getLogger(__name__)
 
-_LINES_FOR_EMPTY_MONTH = 500
 _POLL_SECONDS = 2
 _MAX_POLLS = 30
 
 
 @dataclass(frozen=True)
 class Figures:
-    """A contract's reports. The months in `behind` lack their newest lines, or are absent."""
+    """A contract's reports. The months in `behind` lack their newest lines, or are absent.
+
+    The months in `changed` are closed, and an amendment would differ from their statement.
+    """
 
     reports: list[UsageReport]
     behind: list[str]
+    changed: list[str] = field(default_factory=list)
 
 
 def figures_of(database: Database, contract: Contract, *, max_lines: int | None = None) -> Figures:
     """Blocks. With `max_lines`, it leaves behind what would take more lines to add up."""
     with database.reading() as connection:
         stored = months.months_of(connection, contract.id)
-    sums: list[MonthUsage] = []
+        account = read_account(connection, contract.id)
+        latest = {item.month: item for item in statements.statements_of(connection, contract.id)}
+        signed = {name: signed_month(connection, item) for name, item in latest.items()}
+    sums = [usage for month in signed.values() for usage in month.sums]
     behind, work = [], 0
     for month in reversed(stored):
-        cost = max(month.lines, _LINES_FOR_EMPTY_MONTH)
+        own, cost = month.sums, cost_of(month.lines)
         if month.behind and (max_lines is None or work + cost <= max_lines):
             work += cost
-            sums += _sum_month(database, contract.id, month.name, month.lines)
-        else:
-            sums += month.sums
-            behind += [month.name] * month.behind
+            own = sum_month(database, contract.id, month.name)
+        elif month.behind:
+            behind.append(month.name)
+        if month.name not in signed:
+            sums += own
     if behind:
         # The background task does not see by itself that stored sums are unreadable.
         with database.writing() as connection:
             unreadable = [month.name for month in stored if month.behind and not month.sums]
             months.discard_sums(connection, contract.id, set(behind).intersection(unreadable))
-    return Figures(make_reports(sums, limit=contract.limit), sorted(behind))
+
+    def terms(month: str) -> MonthTerms:
+        return signed[month].statement.terms if month in signed else account.terms(month)
+
+    with database.reading() as connection:
+        changed = changed_since_closing(connection, account)
+    return Figures(make_reports(sums, terms=terms), sorted(behind), changed)
 
 
 async def keep_sums_current(service: Service) -> None:
@@ -80,7 +98,7 @@ def sum_next_month(service: Service, contract: str) -> bool:
     with service.database.writing() as connection:
         claimed = months.claim_month(connection, contract, now=service.clock.now())
     if claimed:
-        _sum_month(service.database, contract, *claimed)
+        sum_month(service.database, contract, claimed[0])
     return claimed is not None
 
 
@@ -90,11 +108,3 @@ def _contracts_behind(database: Database, is_first: bool) -> dict[str, int]:
             months.discard_other_versions(connection)
     with database.reading() as connection:
         return months.contracts_behind(connection)
-
-
-def _sum_month(database: Database, contract: str, month: str, count: int) -> list[MonthUsage]:
-    with database.reading() as connection:
-        sums = add_up(lines.lines_stamped(connection, contract, stamps_needed(month)), only=month)
-    with database.writing() as connection:
-        months.keep_sums(connection, contract, month, count, sums)
-    return sums

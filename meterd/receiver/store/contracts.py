@@ -1,28 +1,40 @@
 """Contracts, and the keys that may act for them."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import date
 
-from sqlalchemy import Connection, select, update
+from sqlalchemy import ColumnElement, Connection, Table, delete, select, true, update
 
 from meterd.base.text import printable
+from meterd.db.billing_schema import archived_contracts
 from meterd.db.database import upsert
 from meterd.db.schema import contract_keys, contracts
 from meterd.errors import ConfigError
 from meterd.formats.keys import PublicKey
 from meterd.formats.line import is_contract_id
+from meterd.receiver.store.months import note_change
+
+_CONTRACTS = (
+    select(contracts, archived_contracts.c.archived)
+    .select_from(contracts.outerjoin(archived_contracts))
+    .order_by(contracts.c.id)
+)
 
 
 @dataclass(frozen=True)
 class Contract:
-    """A licensee's contract and its terms. `online_password` is a hash."""
+    """A licensee's contract. `online_password` is a hash.
+
+    `limit` is the one from before any dated change. `billing.accounts` has the terms of each day.
+    """
 
     id: str
     created: int
     limit: int | None
     expires: date | None
     online_password: str | None
+    archived: int | None = None
 
 
 @dataclass(frozen=True)
@@ -53,22 +65,45 @@ def add_contract(connection: Connection, contract: str, *, now: float) -> bool:
 
 def change_contract(connection: Connection, contract: str, **columns: object) -> None:
     connection.execute(update(contracts).where(contracts.c.id == contract).values(**columns))
+    if columns.keys() & {"session_limit", "expires"}:
+        note_change(connection, contract)
+
+
+def set_archived(connection: Connection, contract: str, since: float | None) -> None:
+    """None brings it back."""
+    if since is None:
+        connection.execute(delete(archived_contracts).filter_by(contract=contract))
+    else:
+        new = upsert(connection, archived_contracts).values(contract=contract, archived=int(since))
+        connection.execute(new.on_conflict_do_nothing())
 
 
 def list_contracts(connection: Connection, only: str | None = None) -> list[Contract]:
-    query = select(contracts).order_by(contracts.c.id)
+    return contracts_named(connection, None if only is None else [only])
+
+
+def contracts_named(connection: Connection, names: Collection[str] | None) -> list[Contract]:
+    """In the order of their ids. None stands for every contract."""
+    query = _CONTRACTS if names is None else _CONTRACTS.where(contracts.c.id.in_(names))
+    return [
+        Contract(name, created, limit, date.fromisoformat(last) if last else None, *rest)
+        for name, created, limit, last, *rest in connection.execute(query)
+    ]
+
+
+def current_contracts_after(
+    connection: Connection, after: str, count: int, *, only: str | None = None
+) -> list[str]:
+    """The next ids of contracts that are not archived."""
+    query = _CONTRACTS.where(contracts.c.id > after, archived_contracts.c.archived.is_(None))
     if only is not None:
         query = query.where(contracts.c.id == only)
-    return [
-        Contract(
-            row.id,
-            row.created,
-            row.session_limit,
-            date.fromisoformat(row.expires) if row.expires else None,
-            row.online_password,
-        )
-        for row in connection.execute(query)
-    ]
+    return list(connection.scalars(query.limit(count)))
+
+
+def of_contracts(table: Table, names: Collection[str] | None) -> ColumnElement[bool]:
+    """The condition for a table's rows of these contracts. None stands for every contract."""
+    return true() if names is None else table.c.contract.in_(names)
 
 
 def find_contract(connection: Connection, contract: str) -> Contract | None:

@@ -7,7 +7,9 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Row, Subquery, case, func, select
 
+from meterd.db.billing_schema import archived_contracts, month_summaries
 from meterd.db.schema import contracts, months, streams
+from meterd.formats.coverage import COVERAGE
 from meterd.usage.calendar import moment, month_of, seconds_of
 
 _DAY_SECONDS = 86400
@@ -17,7 +19,8 @@ _DAY_SECONDS = 86400
 class ContractStatus:
     """The state of one contract, as the pages show it.
 
-    `peak` is that of this month and the last. An expired contract is never overdue.
+    `peak` is that of this month and the last. `limit` is the one from before any dated change. A
+    contract that is expired or archived is never overdue.
     """
 
     contract: str
@@ -28,6 +31,7 @@ class ContractStatus:
     over_limit: bool
     overdue: bool
     expired: bool
+    archived: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,21 +52,32 @@ class StatusQuery:
         peak = select(func.max(months.c.peak)).where(
             months.c.contract == contracts.c.id, months.c.month.in_(recent)
         )
+        over = select(month_summaries.c.contract).where(
+            month_summaries.c.contract == contracts.c.id,
+            month_summaries.c.month.in_(recent),
+            month_summaries.c.over_limit,
+        )
         # A server whose clock ran years ahead must not keep its contract from falling overdue.
         last = select(func.max(streams.c.last_stamp)).where(
-            streams.c.contract == contracts.c.id, streams.c.last_stamp < int(now) + _DAY_SECONDS
+            streams.c.contract == contracts.c.id,
+            streams.c.last_stamp < int(now) + _DAY_SECONDS,
+            streams.c.type != COVERAGE,
         )
         query = select(
-            contracts, peak.scalar_subquery().label("peak"), last.scalar_subquery().label("last")
-        )
+            contracts,
+            peak.scalar_subquery().label("peak"),
+            last.scalar_subquery().label("last"),
+            over.exists().label("was_over"),
+            archived_contracts.c.archived.is_not(None).label("archived"),
+        ).select_from(contracts.outerjoin(archived_contracts))
         if search:
             query = query.where(contracts.c.id.icontains(search, autoescape=True))
         self._rows: Subquery = query.subquery()
         row = self._rows.c
         silent = func.coalesce(row.last, row.created) < int(now - overdue_after.total_seconds())
         expired = _flag(row.expires < moment(int(now)).date().isoformat())
-        self._over_limit = _flag(row.peak > row.session_limit).label("over_limit")
-        self._overdue = _flag(silent & (expired == 0)).label("overdue")
+        self._over_limit = _flag(row.was_over).label("over_limit")
+        self._overdue = _flag(silent & (expired == 0) & ~row.archived).label("overdue")
         self._all = select(self._rows, self._over_limit, self._overdue, expired.label("expired"))
 
     def counts(self, connection: Connection) -> StatusCounts:
@@ -71,7 +86,8 @@ class StatusQuery:
         return StatusCounts(*map(int, row))
 
     def urgent_first(self, connection: Connection, skip: int, count: int) -> list[ContractStatus]:
-        query = self._all.order_by(self._over_limit.desc(), self._overdue.desc(), self._rows.c.id)
+        urgency = self._over_limit.desc(), self._overdue.desc(), self._rows.c.archived
+        query = self._all.order_by(*urgency, self._rows.c.id)
         return list(map(_status, connection.execute(query.offset(skip).limit(count))))
 
     def of(self, connection: Connection, contract: str) -> ContractStatus:
@@ -94,4 +110,5 @@ def _status(row: Row[Any]) -> ContractStatus:
         over_limit=bool(row.over_limit),
         overdue=bool(row.overdue),
         expired=bool(row.expired),
+        archived=bool(row.archived),
     )

@@ -29,7 +29,11 @@ from meterd.trail.events import Context, Kind, Point
 
 _PAGES_PER_MINUTE = 300
 # The address, the name, and how the paths of the pages below it begin.
-_STAFF_PAGES = [("/", "Contracts", "/contract"), ("/ledger", "Ledger", "/ledger")]
+_STAFF_PAGES = [
+    ("/", "Contracts", "/contract"),
+    ("/month", "Month-end", "/month"),
+    ("/ledger", "Ledger", "/ledger"),
+]
 
 
 @dataclass(frozen=True)

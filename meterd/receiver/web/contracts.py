@@ -4,21 +4,27 @@ from aiohttp import web
 
 from meterd.base.clock import format_duration
 from meterd.base.text import printable
+from meterd.receiver.billing.accounts import read_account, read_accounts
+from meterd.receiver.billing.sites import SiteState, known_sites
+from meterd.receiver.billing.words import describe_term
 from meterd.receiver.errors import RequestError
 from meterd.receiver.figures import figures_of
-from meterd.receiver.store import contracts, loaders, uploads
+from meterd.receiver.store import contracts, loaders, statements, uploads
 from meterd.receiver.store.contracts import Contract
 from meterd.receiver.store.status import StatusQuery
+from meterd.receiver.store.terms import Term
 from meterd.receiver.web.auth import PageRequest, redirect, user_page
 from meterd.receiver.web.periods import choices, narrowed
 from meterd.receiver.web.rendering import link
 from meterd.receiver.web.state import SETTINGS, identify
+from meterd.usage.calendar import month_of
 from meterd.usage.render.page import report_sections
 
-_ROWS_PER_PAGE = 100
+ROWS_PER_PAGE = 100
 _LATEST_UPLOADS = 5
+_LATEST_STATEMENTS = 24
 # About a second's work. Whatever is left is added up in the background.
-_LINES_WHILE_WAITING = 100_000
+LINES_WHILE_WAITING = 100_000
 
 
 def contract_of(visit: PageRequest) -> Contract:
@@ -38,14 +44,17 @@ def _list(visit: PageRequest) -> web.Response:
     if not visit.user.is_staff:
         return redirect(link("/contract", id=visit.user.contract))
     search, page = visit.text("search").strip(), visit.number("page", 1)
-    statuses, skip = _status_query(visit, search), (page - 1) * _ROWS_PER_PAGE
+    statuses, skip = _status_query(visit, search), (page - 1) * ROWS_PER_PAGE
     with visit.service.database.reading() as connection:
         counts = statuses.counts(connection)
-        rows = statuses.urgent_first(connection, skip, _ROWS_PER_PAGE)
+        rows = statuses.urgent_first(connection, skip, ROWS_PER_PAGE)
+        now = visit.service.clock.now()
+        accounts = read_accounts(connection, [r.contract for r in rows], month=month_of(int(now)))
     return visit.render(
         "contracts.html",
         counts=counts,
         rows=rows,
+        limits={one.contract.id: one.schedule.at(Term.LIMIT, now) for one in accounts},
         search=search,
         overdue_after=format_duration(
             visit.request.app[SETTINGS].pages.overdue_after.total_seconds()
@@ -57,20 +66,34 @@ def _list(visit: PageRequest) -> web.Response:
 
 def _contract(visit: PageRequest) -> web.Response:
     contract, period, database = contract_of(visit), visit.text("period"), visit.service.database
-    figures = figures_of(database, contract, max_lines=_LINES_WHILE_WAITING)
+    figures = figures_of(database, contract, max_lines=LINES_WHILE_WAITING)
     with database.reading() as connection:
         status = _status_query(visit).of(connection, contract.id)
         latest = uploads.list_uploads(connection, contract.id, 0, _LATEST_UPLOADS + 1)
         keys = contracts.keys_of(connection, contract.id)
         loader_created = loaders.loader_created(connection, contract.id)
+        signed = statements.statements_of(connection, contract.id)
+        account = read_account(connection, contract.id)
+    schedule, now = account.schedule, visit.service.clock.now()
+    reports = narrowed(figures.reports, period)
+    shown = [item for item in reversed(signed) if item.month.startswith(period)]
+    known = known_sites(database, contract.id, now, as_summed=True) if account.retired else []
     return visit.render(
         "contract.html",
         contract=contract,
+        limit=schedule.at(Term.LIMIT, now),
+        zone=schedule.at(Term.TIMEZONE, now),
+        changed_terms=[describe_term(schedule, term) for term in Term if schedule.steps[term][1:]],
+        voids=account.voids,
+        retired=[site.site for site in known if site.state is SiteState.RETIRED],
+        statements=shown[:_LATEST_STATEMENTS],
+        closed=account.closed,
+        changed=figures.changed,
         contract_status=status,
         behind=figures.behind,
         period=period,
         periods=choices(figures.reports, period),
-        sections=[report_sections(report) for report in narrowed(figures.reports, period)],
+        sections=[report_sections(report) for report in reports],
         uploads=latest[:_LATEST_UPLOADS],
         more_uploads=len(latest) > _LATEST_UPLOADS,
         keys=keys,
@@ -80,16 +103,16 @@ def _contract(visit: PageRequest) -> web.Response:
 
 def _uploads(visit: PageRequest) -> web.Response:
     contract, page = contract_of(visit), visit.number("page", 1)
-    skip = (page - 1) * _ROWS_PER_PAGE
+    skip = (page - 1) * ROWS_PER_PAGE
     with visit.service.database.reading() as connection:
-        rows = uploads.list_uploads(connection, contract.id, skip, _ROWS_PER_PAGE + 1)
+        rows = uploads.list_uploads(connection, contract.id, skip, ROWS_PER_PAGE + 1)
     path = visit.request.path
     return visit.render(
         "uploads.html",
         contract=contract,
-        uploads=rows[:_ROWS_PER_PAGE],
+        uploads=rows[:ROWS_PER_PAGE],
         previous=page > 1 and link(path, id=contract.id, page=page - 1),
-        next=len(rows) > _ROWS_PER_PAGE and link(path, id=contract.id, page=page + 1),
+        next=len(rows) > ROWS_PER_PAGE and link(path, id=contract.id, page=page + 1),
     )
 
 

@@ -91,7 +91,8 @@ async def add_headers(request: web.Request, response: web.StreamResponse) -> Non
     for name, value in _HEADERS.items():
         response.headers.setdefault(name, value)
     if response.status == 401 and is_api(request):
-        response.headers.setdefault("WWW-Authenticate", 'Basic realm="meterd"')
+        scheme = "Bearer" if request.path.startswith("/api/billing/") else "Basic"
+        response.headers.setdefault("WWW-Authenticate", f'{scheme} realm="meterd"')
     if CONTEXT in request:
         response.headers["X-Request-Id"] = request[CONTEXT].request_id
         if request[CLIENT_ADDRESS].secure:

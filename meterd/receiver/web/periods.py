@@ -17,15 +17,15 @@ class _PartialReport(UsageReport):
 
     def servers(self) -> list[ServerFigures]:
         shown = RangeSet(((self.seconds[0], self.seconds[-1]),))
-        silent = {server.server: server.silent & shown for server in self.whole.servers()}
-        return [replace(server, silent=silent[server.server]) for server in super().servers()]
+        silent = {server.site: server.silent & shown for server in self.whole.servers()}
+        return [replace(server, silent=silent[server.site]) for server in super().servers()]
 
 
 def narrowed(reports: Sequence[UsageReport], period: str) -> list[UsageReport]:
     """Sessions come before push devices."""
     shown = _shown(_months(reports), period)
     return [
-        _PartialReport(report.contract, report.type, report.limit, months, report)
+        _PartialReport(report.contract, report.type, months[-1].limit, months, report)
         for report in sorted(reports, key=lambda report: report.type, reverse=True)
         if (months := tuple(month for month in report.months if month.month in shown))
     ]

@@ -9,10 +9,13 @@ from aiohttp import web
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from meterd import __version__
+from meterd.base.text import counted
+from meterd.receiver.billing import words
+from meterd.receiver.billing.months import in_words
 from meterd.receiver.web.state import CONTEXT, SETTINGS
 from meterd.usage.render.markup import stylesheet
 from meterd.usage.render.page import table_section
-from meterd.usage.render.tables import when
+from meterd.usage.render.tables import WARNING_TITLES, when
 
 routes = web.RouteTableDef()
 
@@ -80,11 +83,22 @@ def _templates() -> Environment:
         auto_reload=False,
     )
     environment.globals.update(
-        asset=_asset_link, link=link, table_section=table_section, version=__version__
+        asset=_asset_link,
+        link=link,
+        table_section=table_section,
+        version=__version__,
+        warning_titles=WARNING_TITLES,
     )
     environment.filters.update(
         when=lambda stamp: when(stamp - stamp % 60),
         number="{:,}".format,
+        counted=counted,
+        duration=words.duration,
+        figure=words.figure,
+        local=words.local_time,
+        month=in_words,
+        shares=words.describe_shares,
+        void=words.describe_void,
         sentence=lambda text: f"{text[:1].upper()}{text[1:]}.",
     )
     return environment

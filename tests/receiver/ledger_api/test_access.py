@@ -42,7 +42,7 @@ async def test_served_description_is_valid_and_has_exactly_the_servers_routes(bi
     served = {
         (route.method, route.resource.canonical)
         for route in http.app.router.routes()
-        if re.match("/api/", route.resource.canonical) and route.method != "HEAD"
+        if re.match("/api/(?!billing/)", route.resource.canonical) and route.method != "HEAD"
     }
     assert served == {(method, path) for method, path, _ in OPERATIONS}
 

@@ -1,0 +1,88 @@
+"""A contract's sites, as the clerk sees and names them."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+from meterd.base.text import printable
+from meterd.db.database import Database
+from meterd.errors import ConfigError
+from meterd.receiver.billing.progress import Progress
+from meterd.receiver.billing.summary import SiteSummary, Summary
+from meterd.receiver.billing.sums import catch_up
+from meterd.receiver.store import contracts, months, sites
+
+
+class SiteState(StrEnum):
+    """Whether a month waits for a site. Only for one that is `expected` does it."""
+
+    EXPECTED = "expected"
+    RETIRED = "retired"
+    VOIDED = "voided"
+    RENAMED = "renamed"
+    """It goes on under another name, as after an upgrade."""
+
+
+@dataclass(frozen=True)
+class Site:
+    """A site, and the time from its first report to the end of its last."""
+
+    site: str
+    state: SiteState
+    macs: Sequence[str]
+    first: int
+    until: int
+
+
+def known_sites(
+    database: Database, contract: str, now: float, *, as_summed: bool = False
+) -> list[Site]:
+    """Blocks. With `as_summed`, it does not wait for new lines to be added up."""
+    with database.reading() as connection:
+        contracts.require_contract(connection, contract)
+    if not as_summed:
+        catch_up(database, [contract])
+    with database.reading() as connection:
+        summaries = months.summaries_of_contract(connection, contract).values()
+        stored = sites.progress_of(connection, [contract]).get(contract)
+        retired = sites.retirements_of(connection, [contract]).get(contract, {})
+    progress = Progress.load(stored) if stored else Progress()
+    by_name: defaultdict[str, list[SiteSummary]] = defaultdict(list)
+    for site in (site for text in summaries for site in Summary.load(text).sites):
+        by_name[site.site].append(site)
+
+    def state(name: str) -> SiteState:
+        if name in progress.sites:
+            is_retired = progress.is_retired(name, retired, now)
+            return SiteState.RETIRED if is_retired else SiteState.EXPECTED
+        is_voided = all(site.voided for site in by_name[name])
+        return SiteState.VOIDED if is_voided else SiteState.RENAMED
+
+    return [
+        Site(
+            name,
+            state(name),
+            sorted({mac for site in own for mac in site.macs}),
+            min(site.first for site in own),
+            max(site.until for site in own),
+        )
+        for name, own in sorted(by_name.items())
+    ]
+
+
+def site_named(known: Sequence[Site], text: str) -> Site:
+    """Letter case, and the way a MAC address is written, matter only to tell two sites apart."""
+    found = [site for site in known if site.site == text.strip()]
+    found = found or [site for site in known if _plain(site.site) == _plain(text)]
+    if len(found) != 1:
+        raise ConfigError(
+            f'this contract has no site "{printable(text)}"; see: meterd receiver sites'
+        )
+    return found[0]
+
+
+def _plain(name: str) -> str:
+    digits = re.sub("[-:. ]", "", name.lower())
+    return digits if re.fullmatch("[0-9a-f]{12}", digits) else name.strip().lower()
