@@ -14,16 +14,20 @@ from urllib.parse import urlsplit
 from rich.console import Console
 
 from meterd.auditlog.folder import Folder, well_formed
+from meterd.demo import past_month
 from meterd.demo.broker import running_broker
 from meterd.demo.processes import METERD, capturing_proxy, free_port, output_of, running, wait_for
 from meterd.demo.scenario import SLOT_SECONDS, STEPS, ScenarioClients, is_expected
 from meterd.errors import ConfigError, MeterdError
 from meterd.formats.line import Line
+from meterd.sidecar.site import Site
 
 _CONTRACT = "ACME-2026"
+_MADE_UP = "MADE-UP"
 _LIMIT = 3
 _UPLOAD_EVERY_SECONDS = 2 * len(STEPS) * SLOT_SECONDS + 4
 _MARKER = ".meterd-demo"
+_LOGS = "site/logs"
 _HISTORY = "site/logs/audit_log.history.txt"
 _TOKEN = "site/conf/hook_token.txt"
 _PUBLIC_KEY = "site/logs/rsa_public_key.txt"
@@ -68,6 +72,10 @@ class Demo:
                 await self._meter(clients)
                 await self._inspect_upload()
             await self._compare()
+            await self._close_month(f"http://{receiver}/")
+            self._console.print(
+                f"\nAll is right. Open {self._home}/report.html", style="bold green"
+            )
             if serve:
                 await self._serve(f"http://{receiver}")
 
@@ -78,7 +86,7 @@ class Demo:
             raise ConfigError(f"{home} holds files that are not the demo's; choose an empty folder")
         (home / _MARKER).touch()
         (home / "captured.bin").unlink(missing_ok=True)
-        for name in ("site", "vendor"):
+        for name in ("site", "made-up", "vendor"):
             with contextlib.suppress(FileNotFoundError):
                 shutil.rmtree(home / name)
 
@@ -139,10 +147,8 @@ class Demo:
         log = self._folder.path / "meterd.log"
         await wait_for(lambda: "uploaded " in log.read_text(), "the upload")
         records = log.read_text().partition("uploaded ")[0].splitlines()
-        sent = [
-            record.partition("upload: sending ")[2] for record in records if "sending" in record
-        ]
-        key_record = next(record for record in records if " key=" in record)
+        sent = [text for record in records if (text := record.partition("upload: sending ")[2])]
+        key_record = next(record for record in records if re.search("upload: .* key=", record))
         self._say(f"meterd.external: upload: sending {sent[0][:64]}... and {len(sent) - 1} more")
         self._say(key_record.partition("DEBUG ")[2])
 
@@ -156,7 +162,7 @@ class Demo:
         )
         if shutil.which("openssl"):
             plaintext = await self._shell(decrypt)
-            self._say(f"{len(plaintext.splitlines())} lines")
+            self._say(f"{len(plaintext.splitlines())} lines, of which the first is their record")
             self._say("".join([await self._shell(command) for command in verify]).strip())
         else:
             self._say("openssl is not installed, so these are only shown:")
@@ -180,15 +186,38 @@ class Demo:
             raise MeterdError("the vendor's lines are not those of the history file")
         self._say((await self._meterd(f"verify --key {_PUBLIC_KEY} {_HISTORY}")).strip())
         theirs = await self._meterd(f"receiver figures --conf vendor --csv {_CONTRACT}")
-        ours = await self._meterd(f"report --key {_PUBLIC_KEY} --limit {_LIMIT} --csv {_HISTORY}")
+        ours = await self._meterd(f"report --key {_PUBLIC_KEY} --limit {_LIMIT} --csv {_LOGS}")
         if theirs != ours:
             raise MeterdError("the vendor's figures are not the licensee's")
         for row in csv.DictReader(ours.splitlines()):
             self._say(f"Both say: in {row['month']}, peak {row['peak']} and mean {row['mean']}")
         await self._meterd(
-            f"report --key {_PUBLIC_KEY} --limit {_LIMIT} --html report.html {_HISTORY}"
+            f"report --key {_PUBLIC_KEY} --limit {_LIMIT} --html report.html {_LOGS}"
         )
-        self._console.print(f"\nAll is right. Open {self._home}/report.html", style="bold green")
+
+    async def _close_month(self, url: str) -> None:
+        month = past_month.last_month(time.time())
+        self._heading(f"Close a month. This one is made up: nobody used a broker in {month}")
+        logs = "made-up/logs"
+        await self._meterd(
+            f"init made-up --contract {_MADE_UP} --receiver-url {url} "
+            "--receiver-key vendor/receiver_public_key.txt"
+        )
+        await self._meterd(
+            f"receiver add-contract --conf vendor {_MADE_UP} --key {logs}/rsa_public_key.txt "
+            f"--limit {past_month.LIMIT}"
+        )
+        count = past_month.write_month(Site.load(self._home / "made-up/conf"), month)
+        self._say(f"The demo has written {count:,} made-up lines for this second contract")
+        for arguments in (
+            "upload --conf made-up/conf",
+            f"receiver close-month --conf vendor {month} {_MADE_UP}",
+            "sync --conf made-up/conf",
+            f"verify-statement {logs}/statements.txt --key {logs}/rsa_public_key.txt "
+            f"--receiver-key vendor/receiver_public_key.txt {logs}",
+        ):
+            for text in (await self._meterd(arguments)).splitlines():
+                self._say(text)
 
     async def _serve(self, url: str) -> None:
         self._heading("The vendor's pages stay up")

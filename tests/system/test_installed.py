@@ -92,6 +92,8 @@ def test_the_demo_shows_the_whole_job(installed):
     assert demo.process.wait(150) == 0, demo.output
     for shown in ("counted", "key=", "openssl enc -d -des-ede3-cbc", "audit_log.history.txt"):
         assert shown in demo.output
+    statement = demo.output.partition("$ meterd verify-statement")[2]
+    assert ("is made up" in demo.output, "confirmed" in statement.lower()) == (True, True)
     assert "<svg" in Path(re.search("Open (.*report.html)", demo.output)[1]).read_text()
 
 
@@ -102,6 +104,6 @@ async def test_the_demo_stays_up_to_be_browsed(installed):
     async with aiohttp.ClientSession(url, cookie_jar=aiohttp.CookieJar(unsafe=True)) as session:
         visitor = Visitor(session)
         await visitor.log_in("demo", password)
-        assert (await visitor.get("/")).column("Contract") == ["ACME-2026"]
+        assert (await visitor.get("/")).column("Contract") == ["ACME-2026", "MADE-UP"]
         assert "Drop files" in (await visitor.get(re.search(r"/load/\w+", demo.output)[0])).text
     assert demo.stop(signal.SIGINT) == 0
