@@ -8,7 +8,7 @@ TOOLS := $(VENV)/.tools-installed
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-bounds test-vm soak mutate deb lint bench lock
-.PHONY: other-mosquittos rabbitmq test-rabbitmq system-packages
+.PHONY: test-container other-mosquittos rabbitmq test-rabbitmq system-packages
 
 demo: $(READY)
 	$(BIN)/meterd demo
@@ -45,7 +45,11 @@ deb:
 
 test-vm: deb $(READY)
 	@scripts/apt-install mmdebstrap qemu-system-x86 e2fsprogs
-	$(BIN)/python -m tests.vm $(ARGS)
+	$(BIN)/pytest -v -x tests/vm/story.py $(ARGS)
+
+test-container: system-packages $(READY)
+	@scripts/apt-install mmdebstrap buildah busybox
+	$(BIN)/pytest -v -x tests/vm/container.py $(ARGS)
 
 mutate: $(TOOLS)
 	$(BIN)/python scripts/mutate.py $(ARGS)
