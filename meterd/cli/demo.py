@@ -24,7 +24,7 @@ def demo(home: Path | None, serve: bool) -> None:
     """Show the whole product working on this machine.
 
     The demo runs a broker, MQTT clients, the sidecar and the receiver on the loopback interface,
-    and checks the result. It takes about half a minute.
+    and checks the result. It takes under a minute.
     """
     require_extra("demo", "meterd demo")
     from meterd.demo.runner import Demo
