@@ -7,7 +7,10 @@ Everything starts from a `site.Site`, which is one installation: its settings (`
 lines, and saves a `checkpoint` with them. `jobs` validates the licence and uploads. Lines pass from
 one to the other only through the pending file, so that metering never waits for the network.
 
-`status` decides what needs attention. `meterd status` reaches the daemon through `status_socket`,
-and Prometheus through `monitoring`. `install`, `check` and `export` do the work of `meterd init`,
-`meterd check` and `meterd export`.
+`status` decides what needs attention, with what the daemon's `self_check` has found. `meterd
+status` reaches the daemon through `status_socket`, and Prometheus through `monitoring`. `check` and
+`local_checks` are the tests of `meterd check`, and `export` is `meterd export`.
+
+`install` writes a configuration folder. `joining` enrols the site by invitation, and for that
+`broker_setup` finds Mosquitto's settings and `host` sets up the service.
 """
