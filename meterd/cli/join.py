@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from meterd.cli.check import run_checks
 from meterd.cli.environment import SYSTEM_HOME
@@ -29,7 +30,7 @@ _HOST_OPTIONS = ("home", "root", "mosquitto_conf", "plugin", "configure_broker")
 
 
 @click.command(context_settings={"auto_envvar_prefix": "METERD"})
-@click.argument("invite", metavar="[INVITATION]", required=False, envvar="METERD_INVITE")
+@click.argument("invite", metavar="[INVITATION]", nargs=-1, envvar="METERD_INVITE")
 @click.option("--invite-file", type=PATH, metavar="FILE", help="Read the invitation from here.")
 @click.option(
     "--dir",
@@ -65,7 +66,7 @@ _HOST_OPTIONS = ("home", "root", "mosquitto_conf", "plugin", "configure_broker")
 )
 @click.option("--root", type=PATH, default="/", hidden=True)
 def join(
-    invite: str | None,
+    invite: tuple[str, ...],
     invite_file: Path | None,
     home: Path | None,
     root: Path,
@@ -84,9 +85,10 @@ def join(
 
     The exit code is 1 if the invitation is refused, or if a check fails after the site has joined.
     """
-    # A file that is named on the command line outranks a word in the environment.
-    from_environment = invite == os.environ.get("METERD_INVITE")
-    invitation = read_invitation(None if invite_file and from_environment else invite, invite_file)
+    source = click.get_current_context().get_parameter_source
+    if source("invite_file") is ParameterSource.COMMANDLINE is not source("invite"):
+        invite = ()  # What is on the command line outranks the environment.
+    invitation = read_invitation(invite, invite_file)
     options = read_join_options(invitation, **given)
     host = None if home else Host(root.absolute())
     if host:
@@ -127,9 +129,9 @@ def join(
 def join_from_environment(conf: Path) -> None:
     """For `meterd run`. A site that exists is never stopped by an invitation that is unreadable."""
     given = join.make_context("join", []).params
-    word, file = given.pop("invite"), given.pop("invite_file")
+    words, file = given.pop("invite"), given.pop("invite_file")
     try:
-        invitation = read_invitation(word, file)
+        invitation = read_invitation(words, file)
     except (ConfigError, FormatError) as error:
         if not joining.has_settings(conf):
             raise

@@ -22,9 +22,12 @@ _SCHEMES = {name: name for name in ("http", "https", "socks4", "socks4a", "socks
 }
 
 
-def read_invitation(word: str | None, file: Path | None) -> Invitation:
-    """From the word itself, a file, or standard input. A mistyped one raises FormatError."""
-    if word and word != "-":
+def read_invitation(words: tuple[str, ...], file: Path | None) -> Invitation:
+    """From the arguments, a file, or standard input. A mistyped one raises FormatError.
+
+    There are several `words` if a mail program has broken the line.
+    """
+    if (word := "".join(words)) not in ("", "-"):
         return Invitation.parse(word)
     if file and str(file) != "-":
         return Invitation.parse(read_text(file))

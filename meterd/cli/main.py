@@ -51,6 +51,8 @@ def main() -> None:
             daemon.run(conf)
             sys.exit(0)
         _group()(prog_name="meterd")
+    except KeyboardInterrupt:
+        sys.exit(1)
     except MeterdError as error:
         print(f"meterd: {error}", file=sys.stderr)
         sys.exit(error.exit_code)

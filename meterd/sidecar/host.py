@@ -33,16 +33,14 @@ class Host:
 
     def make_user_and_folders(self) -> None:
         """Names our own files, so that no other package's rules are applied, or can fail."""
-        option = [f"--root={self.root}"] if self.root != Path("/") else []
-        self._run("systemd-sysusers", *option, "meterd.conf")
-        self._run("systemd-tmpfiles", *option, "--create", "meterd.conf")
+        self._run("systemd-sysusers", *self._root_option, "meterd.conf")
+        self._run("systemd-tmpfiles", *self._root_option, "--create", "meterd.conf")
 
     def open_broker_log(self) -> None:
         """Lets the service read the log that the broker has open now."""
         name = "meterd-mosquitto.conf"
         if any((self.root / top / "tmpfiles.d" / name).exists() for top in ("etc", "usr/lib")):
-            option = [f"--root={self.root}"] if self.root != Path("/") else []
-            self._run("systemd-tmpfiles", *option, "--create", name)
+            self._run("systemd-tmpfiles", *self._root_option, "--create", name)
 
     def start_service(self) -> None:
         """Returns when the daemon is ready. One that was running takes up the new settings."""
@@ -70,6 +68,10 @@ class Host:
                 raise MeterdError(
                     f"Mosquitto did not start with the new lines, so it runs without them: {error}"
                 ) from None
+
+    @property
+    def _root_option(self) -> list[str]:
+        return [] if self.root == Path("/") else [f"--root={self.root}"]
 
     def _run(self, *command: str) -> None:
         try:

@@ -14,6 +14,7 @@ import asyncio
 import contextlib
 import logging
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
@@ -22,7 +23,7 @@ from meterd.auditlog.folder import Folder
 from meterd.auditlog.site_name import keep_site_name
 from meterd.base.atomic_io import PUBLIC, Disk, make_folder, storage_errors
 from meterd.base.clock import Clock, format_duration
-from meterd.base.text import printable, read_text
+from meterd.base.text import printable
 from meterd.config.keyfiles import ensure_private_key, read_private_key, read_receiver_keys
 from meterd.errors import ConfigError, FormatError, MeterdError, UploadError
 from meterd.formats.invitation import KEYS_PATH, Confirmation, Invitation
@@ -32,6 +33,7 @@ from meterd.sidecar.settings import EDITION_FILE, SETTINGS_FILE, Settings
 from meterd.sidecar.signing import KEY_FILE
 from meterd.trail.events import Kind, Point, local_user
 from meterd.trail.factory import open_trail
+from meterd.trail.settings import KEY_FILE as TRAIL_KEY_FILE
 from meterd.upload.client import Client, Destination
 from meterd.upload.routes.route import RECEIVER_HEADER
 from meterd.upload.state import Backoff
@@ -97,26 +99,41 @@ def join(conf: Path, invitation: Invitation, options: InitOptions) -> Joined:
 
 
 def join_before_running(conf: Path, invitation: Invitation, options: InitOptions) -> None:
-    """Waits for the receiver only while there is no site, for nothing can be metered till then."""
-    plan(conf, invitation, options)
+    """Joins unless that is done, and brings the settings into line with the options."""
+    if not has_settings(conf):
+        _keep_joining(conf, invitation, options)
+        return
+    if not _has_joined(conf, invitation):
+        plan(conf, invitation, options)
+        with _carrying_on("join"):
+            log.info("%s", describe(join(conf, invitation, options).confirmation))
+    if (draft := make_draft(conf, options)).files:
+        with _carrying_on("change the settings"):
+            write_site(conf, draft.files)
+            log.info("changed, as the environment says: %s", ", ".join(draft.changes))
+
+
+def _keep_joining(conf: Path, invitation: Invitation, options: InitOptions) -> None:
+    """Nothing can be metered until there is a site, so this waits for the receiver."""
     backoff = Backoff(Clock())
-    while not _has_joined(conf, invitation):
+    while True:
         try:
             log.info("%s", describe(join(conf, invitation, options).confirmation))
-            return
-        except (UploadError, Refused) as error:
-            if has_settings(conf):
-                log.warning("could not join, so the site carries on as it is: %s", error)
-                break
-            if isinstance(error, Refused):
-                raise
+        except UploadError as error:
             wait = backoff.fail(_LONGEST_RETRY, error.retry_after)
             log.warning("could not join: %s; next try in %s", error, format_duration(wait))
             time.sleep(wait)
-    draft = make_draft(conf, options)
-    write_site(conf, draft.files)
-    if draft.changes:
-        log.info("changed, as the environment says: %s", ", ".join(draft.changes))
+        else:
+            log.info("move %s out of the volume, to your auditor", conf / TRAIL_KEY_FILE)
+            return
+
+
+@contextlib.contextmanager
+def _carrying_on(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except MeterdError as error:
+        log.warning("could not %s, so the site carries on as it is: %s", doing, error)
 
 
 def describe(confirmation: Confirmation) -> str:
@@ -127,15 +144,9 @@ def describe(confirmation: Confirmation) -> str:
 
 
 def _has_joined(conf: Path, invitation: Invitation) -> bool:
-    if not has_settings(conf):
-        return False
-    upload = make_draft(conf, InitOptions(invitation.contract, {})).settings.upload
-    try:
-        keys = read_receiver_keys(upload.receiver_key)
-        confirmation = Confirmation.read(read_text(conf / CONFIRMATION_FILE).strip(), keys.signing)
-    except (ConfigError, FormatError):
-        return False
-    return confirmation.invitation == invitation.id and (conf / KEY_FILE).exists()
+    """The signature is not checked: the receiver's keys or the contract may have changed since."""
+    with storage_errors(f"read {conf}"):
+        return f'"{invitation.id}"'.encode() in Disk().read(conf / CONFIRMATION_FILE)
 
 
 async def _join(conf: Path, invitation: Invitation, options: InitOptions) -> Joined:

@@ -86,7 +86,7 @@ def test_after_a_lost_reply_the_same_command_succeeds_with_the_one_use(
     assert len(enrolled()) == 1
     assert "--crypto classic" in join(word, "--crypto", "modern", expect=2).err
     tap.meddle = forward_all
-    join(word)
+    join(word[:70], word[70:])  # As it is pasted from a mail that broke the line.
     assert enrolled() == [Site.load(tmp_path / "site/conf").keys.signing.public]
 
 

@@ -86,6 +86,10 @@ def test_it_waits_for_the_receiver_joins_meters_and_carries_on_after_a_restart(
     assert any("|1.00|" in text for text in vendor.stored(contract))
     assert len(enrolled()) == 1
 
+    edition = volume / "conf/edition.xml"
+    edition.write_text(edition.read_text().replace("JOIN", "RENEWED"))
+    start(INVITE=word).wait_for_output("contract RENEWED")
+
 
 def test_it_stops_on_sigterm_while_it_waits_for_the_receiver(start, invite, tap):
     tap.meddle = lambda *_: None
