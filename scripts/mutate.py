@@ -10,6 +10,7 @@ that cannot change behaviour. It exits with 1 if a survivor is not listed, or if
 survivor. An entry names a function and the changed text, so edits elsewhere do not disturb it.
 """
 
+import multiprocessing
 import os
 import shutil
 import sys
@@ -26,15 +27,25 @@ from mutmut.stats import status_by_exit_code
 from mutmut.utils.file_utils import walk_mutatable_files
 
 EQUIVALENT = Path("scripts/equivalent-mutants.toml")
-SCOPE = (
-    "auditlog",
-    "formats",
-    "metering",
-    "usage.aggregate",
-    "usage.calendar",
-    "usage.statistics",
-    "upload.client.Client._upload",
-)
+# The code that is mutated, by the tests that must notice. Only the nearest tests count, because a
+# distant one may notice by accident, and states no promise.
+SCOPE = {
+    "tests/metering": ["metering"],
+    "tests/formats tests/usage/test_statements.py": ["formats"],
+    "tests/auditlog": ["auditlog"],
+    "tests/upload/test_receipt_check.py": ["upload.client.Client._upload"],
+    "tests/usage --ignore=tests/usage/read": [
+        "usage.aggregate",
+        "usage.calendar",
+        "usage.incremental",
+        "usage.instances",
+        "usage.overlap",
+        "usage.parts",
+        "usage.slots",
+        "usage.statistics",
+        "usage.sums",
+    ],
+}
 # pytest starts once for each mutant, so it loads only the plugins that these tests need.
 PYTEST_OPTIONS = (
     "-p tests.support.mutation -p pytest_asyncio.plugin -p pytest_timeout -p no:cacheprovider "
@@ -90,7 +101,7 @@ def listed_changes() -> Counter[Change]:
     return listed
 
 
-def run_mutmut(names: list[str]) -> None:
+def run_mutmut(names: list[str], tests: str) -> None:
     """Starts from nothing, because a saved verdict may be older than the tests."""
     wanted = {
         str(path): found
@@ -98,10 +109,11 @@ def run_mutmut(names: list[str]) -> None:
         if (found := [pattern for name in names for pattern in patterns(name, module_of(path))])
     }
     config().only_mutate = list(wanted)
+    config().pytest_add_cli_args_test_selection = tests.split()
     shutil.rmtree(config().mutants_dir, ignore_errors=True)
     os.environ.update(PYTEST_DISABLE_PLUGIN_AUTOLOAD="1", PYTEST_ADDOPTS=PYTEST_OPTIONS)
     every = [pattern for found in wanted.values() for pattern in found]
-    cli(["run", "--max-children", "1", *every], standalone_mode=False)
+    cli(["run", *every], standalone_mode=False)
 
 
 def report(names: list[str]) -> int:
@@ -131,16 +143,34 @@ def report(names: list[str]) -> int:
     return 1 if stale or counts.keys() - {"killed", "equivalent"} else 0
 
 
+def check(names: list[str], tests: str) -> None:
+    run_mutmut(names, tests)
+    sys.exit(report(names))
+
+
 def main(arguments: list[str]) -> int:
-    names = []
-    for argument in arguments or SCOPE:
-        name = argument.removesuffix(".py").replace("/", ".").strip(".").removeprefix("meterd.")
-        found = [part for part in SCOPE if within(part, name)]
-        if not found and not any(within(name, part) for part in SCOPE):
-            sys.exit(f"{argument} is not mutated; choose from within {', '.join(SCOPE)}")
-        names += found or [name]
-    run_mutmut(names)
-    return report(names)
+    parts = [part for listed in SCOPE.values() for part in listed]
+    wanted = [
+        argument.removesuffix(".py").replace("/", ".").strip(".").removeprefix("meterd.")
+        for argument in arguments
+    ]
+    for name in wanted:
+        if not any(within(part, name) or within(name, part) for part in parts):
+            sys.exit(f"{name} is not mutated; choose from within {', '.join(parts)}")
+    failed = False
+    for tests, listed in SCOPE.items():
+        names = [
+            max(name, part, key=len)
+            for part in listed
+            for name in wanted or [part]
+            if within(part, name) or within(name, part)
+        ]
+        if names:
+            # mutmut imports the mutated code, so each run needs a process of its own.
+            (run := multiprocessing.Process(target=check, args=(names, tests))).start()
+            run.join()
+            failed |= run.exitcode != 0
+    return int(failed)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,13 @@
 """A pytest plugin for `make mutate`, which makes a test fail quickly on a mutant."""
 
+import os
 import signal
 
 import pytest
 from hypothesis import Phase, settings
 
 # Processor time, so that a busy machine cannot pass for a mutant's endless loop.
-MAX_CPU_SECONDS = 3
+MAX_CPU_SECONDS = 10
 
 # The suite's own profile inherits this. Any failing example will do, so none is shrunk.
 settings.register_profile(
@@ -22,7 +23,8 @@ def _stop(number, frame):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol():
     signal.signal(signal.SIGVTALRM, _stop)
-    signal.setitimer(signal.ITIMER_VIRTUAL, MAX_CPU_SECONDS)
+    if "__mutmut_" in os.environ.get("MUTANT_UNDER_TEST", ""):
+        signal.setitimer(signal.ITIMER_VIRTUAL, MAX_CPU_SECONDS)
     try:
         return (yield)
     finally:
