@@ -55,10 +55,13 @@ def _read(folder: Folder, log: Log) -> _Index:
     return index
 
 
-def month_offset(folder: Folder, month: str, *more: str, log: Log | None = None) -> int:
-    """From where to read a history file for all that is stamped in months such as `2026-03`."""
+def month_offset(folder: Folder, month: str, log: Log | None = None) -> int:
+    """From where to read a history file for all that is stamped in a month or after it.
+
+    `month` is written as in `2026-03`.
+    """
     index = _read(folder, log or folder.audit)
-    return min(index.months.get(name, index.size) for name in (month, *more))
+    return min((at for name, at in index.months.items() if name >= month), default=index.size)
 
 
 def history_holdings(folder: Folder, log: Log | None = None) -> Listing:

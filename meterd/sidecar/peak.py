@@ -83,6 +83,6 @@ def _figures(site: Site, month: str, lines: Sequence[str]) -> MonthFigures | Non
 def _records(site: Site, month: str) -> Iterator[str]:
     """Those that began in this month or the one before, and perhaps some older ones."""
     folder, before = site.folder, month_of(seconds_of(month).start - 1)
-    offset = month_offset(folder, before, month, log=folder.coverage)
+    offset = month_offset(folder, before, folder.coverage)
     yield from folder.lines(folder.record_history, offset)
     yield from Pending(folder).records()

@@ -1,11 +1,8 @@
 """A site's exchanges with its receiver, and what each does to the audit folder.
 
 Each exchange takes the folder's upload lock, so the daemon and a command never send at once. It is
-recorded on the trail, and its error is stored for `meterd status`. Lines move from the pending file
-to the history file one batch at a time, and only after that batch's receipt is verified.
-
-Coverage records go in the same batches, ahead of their lines. A receiver of version 0.1 would
-reject them, so the site asks first, and they stay pending until the receiver takes them.
+recorded on the trail, and its error is stored for `meterd status`. `sending` does the work of an
+upload, and `sync` that of a sync.
 """
 
 import asyncio
@@ -14,11 +11,11 @@ import logging
 import math
 import secrets
 from collections.abc import AsyncIterator, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from itertools import chain
 
-from meterd.auditlog.folder import Folder, lines_and_records, well_formed
+from meterd.auditlog.folder import Folder, lines_and_records
 from meterd.auditlog.history import History
 from meterd.auditlog.listing import Listing
 from meterd.auditlog.pending import Pending
@@ -27,12 +24,11 @@ from meterd.auditlog.statements import add_statements, read_statements
 from meterd.base.atomic_io import storage_errors
 from meterd.base.clock import Clock, format_duration
 from meterd.base.secret import Secret
-from meterd.base.text import counted, printable
+from meterd.base.text import counted
 from meterd.errors import MeterdError, StorageError, UploadError
 from meterd.formats.coverage import MAX_RECORD_SECONDS, Coverage, LineOrRecord, sign_record
 from meterd.formats.keys import PublicKey
 from meterd.formats.licence import Licence
-from meterd.formats.line import MAX_LINE_BYTES, Reason
 from meterd.formats.messages import (
     Holdings,
     HoldingsQuery,
@@ -45,16 +41,15 @@ from meterd.formats.messages import (
 from meterd.trail.api import Trail
 from meterd.trail.events import Kind, local_user
 from meterd.upload.client import Client, Delivery
-from meterd.upload.state import UNKNOWN_KEY, read_upload_state, update_upload_state
+from meterd.upload.rejections import describe_rejections, note_rejected_in_sync
+from meterd.upload.sending import Sending
+from meterd.upload.state import update_upload_state
 from meterd.upload.sync import SyncResult, new_statements, reconcile
 
 log = logging.getLogger(__name__)
 
 MAX_SKEW = 60
-_MAX_BATCH_LINES = 4000
-_MAX_BATCH_BYTES = 1 << 20
 _LOCK_TIMEOUT_SECONDS = 300
-_MAX_LOGGED_REJECTIONS = 10
 
 
 @dataclass(frozen=True)
@@ -71,17 +66,6 @@ class UploadResult:
         records = f" and {counted(self.records, 'coverage record')}" if self.records else ""
         rejected = f", of which the receiver rejected {self.rejected}" if self.rejected else ""
         return f"uploaded {counted(self.lines, 'line')}{records}{rejected}"
-
-
-@dataclass
-class _Progress:
-    """How far one upload has got. `stamps` are those of each batch's first and last line."""
-
-    lines: int = 0
-    records: int = 0
-    takes_records: bool | None = None
-    rejections: list[str] = field(default_factory=list)
-    stamps: list[int] = field(default_factory=list)
 
 
 class Uploader:
@@ -114,23 +98,20 @@ class Uploader:
         """Sends what is pending, and moves each batch to the history file on its receipt."""
         async with self._exchange(Kind.UPLOAD, "upload_error") as outputs:
             await asyncio.to_thread(self._history.recover)
-            progress = _Progress()
+            sent = Sending(self._folder, self._client, self._keys)
             # Lines that are written meanwhile have no record yet, and wait for the next upload.
-            await self._send(await asyncio.to_thread(self._pending.close_record), progress)
-            skew = self._client.skew or 0
-            if abs(skew) > MAX_SKEW:
+            await sent.send(await asyncio.to_thread(self._pending.close_record))
+            if abs(skew := self._client.skew or 0) > MAX_SKEW:
                 log.warning("%s", describe_skew(skew))
-                if progress.stamps:
-                    await asyncio.to_thread(self._record_skew, skew, progress.stamps)
-                    await self._send(0, progress)
-            rejected = len(progress.rejections)
-            changes = {"skew": self._client.skew, "rejected_last_time": rejected}
-            sent = progress.lines or progress.records
-            await self._update(last_upload=self._clock.now(), **(changes if sent else {}))
-            outputs.update(
-                lines=progress.lines, rejected=rejected, records=progress.records or None
+                if sent.stamps:
+                    await asyncio.to_thread(self._record_skew, skew, sent.stamps)
+                    await sent.send(0)
+            changes = {"skew": self._client.skew, "rejected_last_time": sent.rejected}
+            await self._update(
+                last_upload=self._clock.now(), **(changes if sent.lines or sent.records else {})
             )
-        return UploadResult(progress.lines, rejected, progress.records)
+            outputs.update(lines=sent.lines, rejected=sent.rejected, records=sent.records or None)
+        return UploadResult(sent.lines, sent.rejected, sent.records)
 
     async def sync(self) -> SyncResult:
         """Exchanges what either side lacks of the history, takes new statements, and prunes."""
@@ -138,10 +119,8 @@ class Uploader:
             origin = Origin(tuple(key.fingerprint for key in self._keys), self._mac)
             holder = _FolderHolder(self._folder, self._keys)
             confirmed = await asyncio.to_thread(holder.once_confirmed)
-            held, digest = (
-                await asyncio.to_thread(read_statements, self._folder),
-                confirmed.digest(),
-            )
+            held = await asyncio.to_thread(read_statements, self._folder)
+            digest = confirmed.digest()
             answer = await self._client.ask(
                 HoldingsQuery(
                     {},
@@ -157,7 +136,7 @@ class Uploader:
             else:
                 result = await reconcile(self._client, holder, origin)
             result = replace(result, statements=len(statements))
-            await asyncio.to_thread(self._note_rejections_in_sync, holder.rejections)
+            await asyncio.to_thread(note_rejected_in_sync, self._folder, holder.rejections)
             outputs.update(sent=result.sent, rejected=result.rejected, fetched=result.fetched)
             outputs.update(statements=result.statements or None)
             if self._retention:
@@ -201,47 +180,6 @@ class Uploader:
     async def _update(self, **changes: object) -> None:
         await asyncio.to_thread(update_upload_state, self._folder, **changes)
 
-    async def _send(self, due: int, progress: _Progress) -> None:
-        """Sends the pending records, if the receiver takes them, and the first `due` lines."""
-        records_due = await asyncio.to_thread(self._pending.count, self._folder.coverage)
-        if records_due and progress.takes_records is None:
-            answer = await self._client.ask(HoldingsQuery({}, coverage=True))
-            progress.takes_records = answer.coverage
-            if not answer.coverage:
-                log.info("the receiver does not take coverage records yet, so they stay pending")
-        while True:
-            records, lines = await asyncio.to_thread(
-                self._next_batch, records_due if progress.takes_records else 0, due
-            )
-            if not (records or lines):
-                return
-            delivery = await self._client.upload_some([*records, *lines])
-            records, lines = records[: len(delivery.lines)], list(delivery.lines[len(records) :])
-            if _took_no_record(delivery, records):
-                # One address can stand for two receivers, while the vendor upgrades them in turn.
-                progress.takes_records, delivery = False, _without_first(delivery, len(records))
-                records = []
-            await asyncio.to_thread(self._history.move, lines, delivery.signed, records)
-            due, records_due = due - len(lines), records_due - len(records)
-            progress.lines += len(lines)
-            progress.records += len(records)
-            progress.stamps += (line.stamp for line in well_formed(lines[:1] + lines[-1:]))
-            if rejected := _rejections(delivery, self._keys):
-                progress.rejections += rejected
-                await asyncio.to_thread(self._note_rejections, rejected)
-
-    def _next_batch(self, records_due: int, lines_due: int) -> tuple[list[str], list[str]]:
-        """Records, and lines if the records leave room for them."""
-        records, lines, oldest = list[str](), list[str](), self._pending.oldest
-        if records_due > 0:
-            limit = min(records_due, _MAX_BATCH_LINES)
-            records = oldest(max_lines=limit, max_bytes=_MAX_BATCH_BYTES, log=self._folder.coverage)
-        limit = min(lines_due, _MAX_BATCH_LINES - len(records))
-        room = _MAX_BATCH_BYTES - sum(len(text) + 1 for text in records)
-        if limit > 0 and (not records or (len(records) == records_due and room > MAX_LINE_BYTES)):
-            lines = oldest(max_lines=limit, max_bytes=room)
-        return records, lines
-
     def _record_skew(self, skew: float, stamps: Sequence[int]) -> None:
         """The record has an instance of its own, as the daemon's counters are not ours to use."""
         end = max(max(stamps), 0) + 1
@@ -262,55 +200,12 @@ class Uploader:
         )
         self._pending.add_record(record.text)
 
-    def _note_rejections(self, rejections: list[str]) -> None:
-        for rejection in rejections[:_MAX_LOGGED_REJECTIONS]:
-            log.warning("the receiver rejected a line, which moves to history: %s", rejection)
-        total = read_upload_state(self._folder).rejected_in_all + len(rejections)
-        update_upload_state(self._folder, rejected_in_all=total, last_rejection=rejections[-1])
-
-    def _note_rejections_in_sync(self, rejections: list[str]) -> None:
-        """What the vendor can put right stays a problem until a sync has delivered those lines."""
-        curable = (UNKNOWN_KEY, Reason.UNKNOWN_CONTRACT)
-        state = read_upload_state(self._folder)
-        if again := [rejection for rejection in rejections if rejection.startswith(curable)]:
-            update_upload_state(
-                self._folder, rejected_last_time=len(again), last_rejection=again[-1]
-            )
-        elif state.rejected_last_time and (state.last_rejection or "").startswith(curable):
-            update_upload_state(self._folder, rejected_last_time=len(rejections))
-
 
 def describe_skew(skew: float) -> str:
     side = "ahead of" if skew > 0 else "behind"
     return (
         f"this clock is {format_duration(skew)} {side} the receiver's; check time synchronisation"
     )
-
-
-def _rejections(delivery: Delivery, keys: Sequence[PublicKey]) -> list[str]:
-    numbered, found = dict(enumerate(delivery.lines, 1)), []
-    for rejection in delivery.receipt.rejected:
-        text, reason = numbered.get(rejection.line, ""), rejection.reason
-        if reason == Reason.BAD_SIGNATURE and any(
-            x.signer(keys) for x in lines_and_records([text])
-        ):
-            reason = UNKNOWN_KEY
-        found.append(f"{reason}: {printable(text, 100)}")
-    return found
-
-
-def _took_no_record(delivery: Delivery, records: Sequence[str]) -> bool:
-    """Whether a whole record at the start of the batch was taken for a damaged audit line."""
-    return any(
-        rejection.reason == Reason.NOT_A_LINE
-        and any(lines_and_records(records[rejection.line - 1 : rejection.line]))
-        for rejection in delivery.receipt.rejected
-    )
-
-
-def _without_first(delivery: Delivery, count: int) -> Delivery:
-    rest = tuple(rejection for rejection in delivery.receipt.rejected if rejection.line > count)
-    return replace(delivery, receipt=replace(delivery.receipt, rejected=rest))
 
 
 class _FolderHolder:
@@ -346,4 +241,4 @@ class _FolderHolder:
 
     def delivered(self, delivery: Delivery) -> None:
         self._history.keep_receipt(delivery.signed)
-        self.rejections += _rejections(delivery, self._keys)
+        self.rejections += describe_rejections(delivery, self._keys)

@@ -8,6 +8,7 @@ from meterd.formats.envelope import Call
 from meterd.formats.keys import Crypto
 from meterd.sidecar.signing import rotate_key
 from meterd.sidecar.status import read_status
+from meterd.upload.state import read_upload_state
 from meterd.upload.transport import Reply
 from tests.support.clock import MARCH_5
 from tests.support.exchange import WiredLicensee, licensee_fixture, receiver_fixture  # noqa: F401
@@ -66,7 +67,7 @@ async def test_damaged_lines_move_on_with_the_others_and_show_in_status(licensee
     for reason in ("bad signature", "not an audit line", "cut short", "unknown contract"):
         assert reason in caplog.text
     assert "\x1b" not in caplog.text
-    assert "rejected 4 damaged lines" in problems(licensee)
+    assert "rejected 4 lines" in problems(licensee)
 
 
 @pytest.mark.parametrize(
@@ -158,3 +159,21 @@ async def test_every_call_is_shown_at_debug_and_only_there(licensee, receiver, c
         for text in (*plaintext.decode().splitlines(), key_text):
             loggers = {record.name for record in caplog.records if text in record.getMessage()}
             assert loggers == ({"meterd.external"} if level == logging.DEBUG else set())
+
+
+async def test_lines_of_a_key_that_the_vendor_lacks_stay_a_problem_until_a_sync_delivers_them(
+    licensee, receiver
+):
+    keys = rotate_key(licensee.conf, licensee.folder, Crypto.CLASSIC)
+    receiver.add_contract(keys.signing.public, contract="NEW")
+    licensee.edition(contract="NEW")
+    await licensee.send(texts([1], contract="NEW"))
+    await licensee.send(texts([2], contract="NEW", signer=keys.signing))
+    await licensee.uploader().sync()
+    assert "signed by a key that the receiver does not know" in str(
+        read_upload_state(licensee.folder)
+    )
+    assert problems(licensee)
+    receiver.add_contract(key().public, contract="NEW")
+    assert (await licensee.uploader().sync()).sent == 1
+    assert problems(licensee) == ""
