@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
+from itertools import repeat
 
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
@@ -93,6 +94,14 @@ class PublicKey:
             except InvalidSignature:
                 verdicts.append(False)
         return verdicts
+
+    def verifies_all(self, data: Iterable[bytes], signatures: Iterable[bytes]) -> bool:
+        """Whether each signature is of the data in the same place. The quickest way to check."""
+        try:
+            list(map(self._key.verify, signatures, data, repeat(_PADDING), repeat(self.hash)))
+        except InvalidSignature:
+            return False
+        return True
 
     def wrap(self, secret: bytes, label: bytes | None = None) -> bytes:
         return self._key.encrypt(secret, _oaep(label))

@@ -8,11 +8,12 @@ other products write this format too.
 
 import binascii
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from decimal import Decimal
 from enum import StrEnum
 from functools import lru_cache
+from itertools import repeat
 from typing import NamedTuple
 
 from meterd.errors import FormatError
@@ -153,6 +154,20 @@ def split_plain_line(row: bytes) -> tuple[bytes, bytes] | None:
         return None
     whole = _MIN_SIGNATURE_CHARACTERS <= len(encoded) == (len(signature) + 2) // 3 * 4
     return (content, signature) if whole else None
+
+
+def split_plain_lines(rows: list[bytes]) -> tuple[Sequence[bytes], Sequence[bytes]] | None:
+    """As `split_plain_line` for all the rows, but quicker. None unless they are all alike."""
+    contents, _, encoded = zip(*map(bytes.rpartition, rows, repeat(b"|")), strict=True)
+    if max(map(len, rows)) > MAX_LINE_BYTES or not all(map(_PLAIN_CONTENT.fullmatch, contents)):
+        return None
+    try:
+        signatures = [binascii.a2b_base64(text, strict_mode=True) for text in encoded]
+    except binascii.Error:
+        return None
+    sizes = {*map(len, encoded), *((size + 2) // 3 * 4 for size in set(map(len, signatures)))}
+    whole = len(sizes) == 1 and min(sizes) >= _MIN_SIGNATURE_CHARACTERS
+    return (contents, signatures) if whole else None
 
 
 def sign_line(
