@@ -8,6 +8,7 @@ import contextlib
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
@@ -22,9 +23,15 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def worker_pool(max_workers: int = 8) -> ProcessPoolExecutor:
-    """One worker for each core. They are spawned, as a fork of a threaded process may deadlock."""
-    return _Pool(min(cores(), max_workers), multiprocessing.get_context("spawn"), _exit_with_parent)
+def worker_pool(max_workers: int = 8, *, may_fork: bool = False) -> ProcessPoolExecutor:
+    """One worker for each core.
+
+    A fork starts sooner, but shares the open files, and may deadlock if there are threads. So
+    workers are spawned, unless `may_fork` is given on Linux in a process with one thread.
+    """
+    forks = may_fork and sys.platform == "linux" and threading.active_count() == 1
+    context = multiprocessing.get_context("fork" if forks else "spawn")
+    return _Pool(min(cores(), max_workers), context, _exit_with_parent)
 
 
 class _Pool(ProcessPoolExecutor):
