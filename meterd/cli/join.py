@@ -113,7 +113,7 @@ def join(
     if broker and not host:
         _offer(broker)
     if not _checks_pass(conf):
-        faults.append("a check failed; fix it, and then run: meterd check")
+        faults.append(f"a check failed; fix it, and then run: meterd check --conf {conf}")
 
     click.echo()
     if (conf / TRAIL_KEY_FILE).exists():

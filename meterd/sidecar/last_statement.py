@@ -23,8 +23,7 @@ from meterd.sidecar.site import Site
 from meterd.usage.calendar import month_of
 from meterd.usage.statements import disagreement
 
-_DAY = 86400
-_LONGEST_RECORD_SECONDS = 32 * _DAY
+_LONGEST_RECORD_SECONDS = 32 * 86400
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,8 @@ def _is_signed_by_receiver(site: Site, text: str) -> bool:
 def _compare(site: Site, statement: Statement, text: str) -> str | None:
     folder = site.folder
     with storage_errors(f"read {folder.path}"):
-        versions = [_version(path) for path in (folder.history, folder.record_history)]
+        logs = (folder.audit, folder.coverage)
+        versions = [_version(path) for log in logs for path in (log.pending, log.history)]
         compared = hashlib.sha256(f"{text} {versions}".encode()).hexdigest()
         if folder.read_state("statement", lambda fields: fields["agreed"]) == compared:
             return None
@@ -92,9 +92,9 @@ def _own_items(site: Site, statement: Statement) -> Iterator[LineOrRecord]:
     Those are read first, so that a line which an upload moves meanwhile is not missed.
     """
     folder, terms, covered = site.folder, statement.terms, statement.covered
-    days = range(terms.start - _LONGEST_RECORD_SECONDS, terms.end + 2 * _DAY, _DAY)
+    first_month = month_of(max(terms.start - _LONGEST_RECORD_SECONDS, 0))
     for log in (folder.audit, folder.coverage):
-        offset = min(month_offset(folder, month, log) for month in {month_of(day) for day in days})
+        offset = month_offset(folder, first_month, log)
         for path, start in ((log.pending, 0), (log.history, offset)):
             for item in lines_and_records(folder.lines(path, start)):
                 if holds(covered, item) and item.signer(site.keys.public):

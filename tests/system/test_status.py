@@ -19,7 +19,7 @@ from tests.support.deployment import (  # noqa: F401
     tap_fixture,
     vendor_fixture,
 )
-from tests.support.lines import key, texts
+from tests.support.lines import key, record, texts
 from tests.support.openssl import make_authority
 from tests.support.programs import METERD, free_port, is_listening
 from tests.support.scraping import get, metrics
@@ -194,6 +194,18 @@ def test_lines_of_a_key_that_the_vendor_lacks_are_named_until_sync_delivers_them
     vendor.run("add-key", site.contract, "--key", site.conf / "retired_public_keys.txt")
     command("sync", "--conf", site.conf)
     assert (problems(), vendor.stored(site.contract)) == ([], lines)
+
+
+def test_a_statement_from_the_receiver_is_shown_and_agrees_with_the_history(site, vendor, command):
+    site.add_pending(texts([1, 2], contract=site.contract, average=4))
+    site.folder.pending_records.write_text(record(last=2, contract=site.contract).text + "\n")
+    assert "2 lines, 1 coverage record" in command("status", "--conf", site.conf, expect=1).out
+    command("upload", "--conf", site.conf)
+    vendor.run("close-month", "2026-03", site.contract, "--force")
+    command("sync", "--conf", site.conf)
+    found = json.loads(command("status", "--json", "--conf", site.conf, expect=1).out)
+    expected = {"month": "2026-03", "peak": 4, "signature_verified": True, "agrees": True}
+    assert expected.items() <= found["last_statement"].items()
 
 
 def test_commands_and_their_workers_run_in_a_folder_that_is_closed_to_their_user(site, tmp_path):
