@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from meterd.auditlog.folder import Folder
+from meterd.errors import UploadError
 from meterd.metering.events import Seeing, Tick
 from meterd.sidecar.jobs import Jobs
 from meterd.sidecar.metering import Metering
@@ -61,6 +62,13 @@ class _Playing(Source):
             cues.pop(clock.now(), lambda: None)()
 
 
+class _NoNetwork:
+    """The transport of a site that was given none, so that it can never use the real one."""
+
+    async def post(self, url, headers, body):
+        raise UploadError("this test has no network")
+
+
 async def _at_once(function, /, *args, **options):
     """Stands for `asyncio.to_thread`. Without threads, a schedule plays out the same every time."""
     result = function(*args, **options)
@@ -98,7 +106,7 @@ def threads_off():
 
 
 async def _live(site, script, wire, in_step):
-    jobs = Jobs(site, Trail(), wire)
+    jobs = Jobs(site, Trail(), wire or _NoNetwork())
     if in_step:
         script = replace(script, between=jobs.run_due)
     metering = Metering(replace(site, settings=replace(site.settings, source=script)), Trail())

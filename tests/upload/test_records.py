@@ -11,6 +11,7 @@ from meterd.auditlog.statements import read_statements
 from meterd.errors import StorageError
 from meterd.formats.coverage import Quality, parse_record
 from meterd.formats.envelope import Call
+from meterd.formats.line import parse_line
 from meterd.formats.messages import join_lines
 from meterd.metering.events import Connected, Fingerprint
 from meterd.sidecar.export import write_export
@@ -143,7 +144,7 @@ async def test_records_that_a_full_disk_refused_are_logged_with_their_lines(lice
 
     script = Script((SESSION,), T + 1200, replayable=False, cues=((T + 600, fill),))
     with pytest.raises(StorageError, match=r"2 lines are held.*coverage_log\.txt"):
-        await live(licensee.site(disk), script, in_step=True)
+        await live(licensee.site(disk), script, licensee.wire, in_step=True)
     logged = [text.split(": ", 1)[1] for text in caplog.messages if text.startswith("coverage")]
     assert covered(logged) == ["1-2"]
 
@@ -249,3 +250,14 @@ async def test_each_statement_is_kept_once_whatever_its_size(licensee, receiver)
     assert rows(licensee.folder.statements) == read_statements(licensee.folder) == signed
     licensee.folder.statements.unlink()
     assert (await licensee.uploader().sync()).statements == 3
+
+
+async def test_a_host_that_boots_at_1970_meters_on_once_its_clock_is_set(licensee, clock):
+    clock.step(-T)
+    script = Script((SESSION,), T + 1800, cues=((1200, lambda: clock.step(T)),))
+    await live(licensee.site(), script, licensee.wire, in_step=True)
+    stamps = [parse_line(text).stamp for text in licensee.history() + licensee.pending()]
+    assert stamps == [0, T + 600, T + 1200]
+    files = (licensee.folder.record_history, licensee.folder.pending_records)
+    stated = [parse_record(text).coverage for path in files for text in rows(path)]
+    assert sum(c.end - c.start for c in stated if c.periods) == 2400
