@@ -112,8 +112,11 @@ def join(
     faults = _set_up(host, broker, configure_broker) if host else []
     if broker and not host:
         _offer(broker)
-    if not _checks_pass(conf):
-        faults.append(f"a check failed; fix it, and then run: meterd check --conf {conf}")
+    try:
+        if not _checks_pass(conf):
+            faults.append(f"a check failed; fix it, and then run: meterd check --conf {conf}")
+    except ConfigError as error:  # This shell may lack a secret that the settings name.
+        faults.append(f"it could not be checked: {error}")
 
     click.echo()
     if (conf / TRAIL_KEY_FILE).exists():

@@ -7,7 +7,6 @@ files that are missing, and `join` also writes those that its options change.
 """
 
 import re
-import stat
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -127,8 +126,8 @@ def write_site(conf: Path, files: Mapping[Path, bytes]) -> Settings:
     with storage_errors(f"write to {conf}"):
         make_folder(conf)
         for path, data in files.items():
-            mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else GROUP_READABLE
-            disk.replace(path.resolve(), data, mode)
+            mode = path.stat().st_mode & PUBLIC if path.exists() else GROUP_READABLE
+            disk.replace(path, data, mode)
         settings = read_settings(conf, need_secrets=False)
         ensure_private_key(conf / KEY_FILE, settings.crypto)
         folder = Folder(settings.edition.audit_folder)
