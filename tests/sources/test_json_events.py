@@ -7,6 +7,9 @@ from pathlib import Path
 import pytest
 
 from meterd.errors import FormatError
+from meterd.metering.causes import Cause
+from meterd.metering.events import Blind
+from meterd.sources.base import new_client_id
 from meterd.sources.json_events import JsonEvents
 from tests.support.sources import Bench
 
@@ -159,3 +162,74 @@ def test_the_example_in_the_manual_gives_what_it_says(hook, encoding):
     hook.reader.take(example.encode(encoding))
     assert hook.counts == (2, 1)
     assert hook.reader.accuracy.exact
+
+
+def test_a_silence_is_blind_even_if_meterd_was_too_busy_to_notice_it(hook):
+    hook.snapshot(1, "a")
+    hook.clock.advance(100)
+    hook.snapshot(2, "a")
+    assert (hook.blind_times(), hook.averages()) == ([(0, 100)], [])
+
+
+def test_each_doubt_has_its_cause(hook):
+    hook.send("connect", "a")
+    assert hook.reader.accuracy.cause == Cause.OLDER_SESSIONS
+    hook.send("snapshot", sessions=[])
+    assert hook.reader.accuracy.cause == Cause.LOSS_UNDETECTABLE
+    hook.snapshot(1)
+    hook.snapshot(3)
+    hook.wait(31)
+    causes = [event.cause for event in hook.events if isinstance(event, Blind)]
+    assert causes == [Cause.EVENTS_LOST, Cause.NO_PROOF]
+
+
+@pytest.mark.parametrize(
+    ("happened", "billed"), [(12, 48), (-1e6, 42), (1e6, 36)], ids=["true", "behind", "ahead"]
+)
+def test_a_late_event_counts_from_when_it_happened_if_that_is_credible(hook, happened, billed):
+    began = hook.clock.now()
+    hook.snapshot(1)
+    hook.wait(18 if happened < 0 else 6)
+    hook.numbered(2, "heartbeat")
+    hook.wait(6 if happened < 0 else 18)
+    hook.numbered(3, "connect", "a", resumed=True, happened_ms=int((began + happened) * 1000))
+    for seq in (4, 5):
+        hook.wait(20)
+        hook.numbered(seq, "heartbeat")
+    assert hook.averages() == [billed / 60]
+
+
+def test_a_hook_that_sends_snapshots_on_request_is_waited_for(hook):
+    assert hook.numbered(70, "request", "a", snapshot_on_request=True) is None
+    assert hook.reader.wants_snapshot
+    assert hook.snapshot(71, "a", "b") == (2, 0)
+    assert not hook.reader.wants_snapshot
+
+
+@pytest.mark.parametrize("stream", ["3f2b8c1e-9d4a-4e6b-8a57-0c1d2e3f4a5b", "9F86D081884C7D65"])
+def test_a_random_stream_gives_one_fingerprint_in_every_slot(clock, stream):
+    early, late, other = Hook(clock), Hook(clock), Hook(clock)
+    for seq in range(1, 11):
+        for hook in (early, late) if seq > 6 else (early,):
+            hook.snapshot(seq, stream=stream)
+        clock.advance(20)
+    other.snapshot(1, stream=stream[::-1].replace("-", ""))
+    [value] = set(early.fingerprints)
+    assert (early.fingerprints, late.fingerprints) == ([value] * 4, [value] * 2)
+    assert re.fullmatch("[0-9a-f]{32}", value)
+    assert other.fingerprints not in ([], [value])
+
+
+@pytest.mark.parametrize(
+    "stream", ["run-1", "b7", 1, "1772668800123456", "broker.example.com-4711"]
+)
+def test_a_stream_that_another_broker_could_choose_is_no_fingerprint(hook, stream):
+    hook.snapshot(1, "a", stream=stream)
+    assert hook.fingerprints == []
+
+
+def test_the_meters_in_a_snapshot_identify_the_broker_and_do_not_count(clock):
+    ids = new_client_id(), new_client_id()
+    first, second = Hook(clock), Hook(clock)
+    assert first.snapshot(1, "a", *ids) == second.snapshot(1, *ids[::-1], "a") == (1, 2)
+    assert first.fingerprints == second.fingerprints != []

@@ -1,13 +1,21 @@
 """The `http` source on a real socket. A Mosquitto stands in for VerneMQ's MQTT port."""
 
+import asyncio
 import io
 import json
+import logging
+import select
 import socket
+import time
 
 import aiohttp
 import pytest
 
+from meterd.base.clock import Clock
+from meterd.base.secret import Secret
 from meterd.errors import ConfigError
+from meterd.sources.http.listener import HookListener
+from meterd.sources.throttled_log import ThrottledLogger
 from tests.support.mosquitto import Mosquitto
 from tests.support.programs import free_port
 from tests.support.sources import checked, source_settings, watching
@@ -118,3 +126,32 @@ async def test_a_live_broker_with_silent_hooks_is_blind_and_so_is_a_dead_one(
 def test_it_listens_only_on_loopback_and_only_with_a_token(settings, complaint):
     with pytest.raises(ConfigError, match=complaint):
         source_settings(f"type: http\n{settings}")
+
+
+async def test_vernemq_is_probed_through_its_hooks(programs, open_folder, port):
+    broker = Mosquitto(programs, open_folder)
+    text = source(port, "dialect: vernemq", f"broker: mqtt://127.0.0.1:{broker.port}")
+    async with watching(text, slot_seconds=1) as watch:
+        await watch.goes_blind("no hook has posted")
+        await webhook(port, "on_publish", "pump")
+        posted = time.time()
+        await watch.goes_blind("VerneMQ has stopped posting")
+        await watch.until(lambda: broker.log.read_text().count("SUBSCRIBE from meterd-") > 2)
+    assert watch.meter.blind.start <= posted + 1
+
+
+async def test_vernemq_has_its_answer_before_its_post_is_read(port):
+    def take(hook, body):
+        answered.append(select.select([connection], [], [], 0)[0] == [connection])
+        return False
+
+    answered, log = [], ThrottledLogger(logging.getLogger(), Clock())
+    async with HookListener(Secret(TOKEN), take, print, log).listening("127.0.0.1", port):
+        with socket.create_connection(("127.0.0.1", port)) as connection:
+            connection.sendall(
+                f"POST /?token={TOKEN} HTTP/1.1\r\nHost: x\r\nvernemq-hook: on_publish\r\n"
+                "Content-Length: 2\r\n\r\n{}".encode()
+            )
+            while not answered:
+                await asyncio.sleep(0.01)
+    assert answered == [True]

@@ -183,12 +183,15 @@ async def test_tls_checks_the_broker_and_shows_our_certificate(
     assert not caplog.messages
 
 
-@pytest.mark.parametrize("stamp", ["log_timestamp true", "log_timestamp false"])
+@pytest.mark.parametrize(
+    ("version", "stamp"),
+    [("2.0", "log_timestamp true"), ("2.0", "log_timestamp false"), ("2.1", "log_timestamp true")],
+)
 async def test_log_topics_name_newcomers_and_the_count_covers_the_rest(
-    programs, open_folder, stamp
+    programs, open_folder, version, stamp
 ):
     settings = ("log_dest topic", "sys_interval 1", stamp)
-    broker = Mosquitto(programs, open_folder, *settings, log_types=LOG_TYPES)
+    broker = Mosquitto(programs, open_folder, *settings, log_types=LOG_TYPES, version=version)
     older = [broker.client(f"older{n}").subscribe() for n in range(3)]
     text = source(broker.port, "dialect: mosquitto", "grace: never")
     async with watching(text) as watch:
@@ -232,3 +235,41 @@ async def test_a_plain_count_leaves_meterd_out(programs, open_folder):
         for client in clients:
             client.drop()
         await watch.shows(0)
+
+
+async def test_a_freeze_that_the_connection_survives_is_not_billed(programs, open_folder):
+    broker = Mosquitto(programs, open_folder)
+    async with watching(source(broker.port), slot_seconds=1) as watch:
+        await watch.shows(0)
+        send(broker.client("hook"), "connect", "a", resumed=True)
+        await watch.shows(1)
+        broker.program.send(signal.SIGSTOP)
+        frozen = time.time()
+        await watch.goes_blind("does not answer in time")
+        thawed = time.time()
+        broker.program.send(signal.SIGCONT)
+        await watch.reaches(thawed + 3)
+        await watch.shows(1)
+        stopped = time.time()
+    assert not [start for start in watch.averages() if frozen < start < thawed - 1]
+    assert watch.events[-1].at >= stopped
+
+
+async def test_meters_of_one_mosquitto_share_a_fingerprint_and_those_of_two_do_not(
+    programs, open_folder
+):
+    settings = ("log_dest topic", "sys_interval 1")
+    one, alike = (
+        Mosquitto(programs, open_folder / n, *settings, log_types=LOG_TYPES) for n in "ab"
+    )
+    dialect = "dialect: mosquitto"
+    async with watching(source(one.port, dialect)) as older:
+        await older.shows(0)
+        async with (
+            watching(source(one.port, dialect)) as newer,
+            watching(source(alike.port, dialect)) as other,
+        ):
+            await newer.until(lambda: newer.fingerprints and other.fingerprints)
+            await older.until(lambda: older.fingerprints[-1] == newer.fingerprints[-1])
+            assert older.counts == (0, 1)
+    assert not set(other.fingerprints) & {*older.fingerprints, *newer.fingerprints}

@@ -8,7 +8,7 @@ import pytest
 from meterd.base.clock import Clock
 from meterd.metering.causes import Cause
 from meterd.metering.events import Blind, Disconnected, Requested, Seeing
-from meterd.sources.polling.client import open_api
+from meterd.sources.polling.client import UnreachableError, open_api
 from tests.support.brokers import Nats
 from tests.support.sources import checked, source_settings, watching
 
@@ -126,3 +126,31 @@ async def test_the_wrong_port_is_explained(nats):
     verdict, detail = await checked(f"type: nats\nurl: http://127.0.0.1:{nats.native}")
     assert verdict == "FAILED"
     assert "check the port" in detail
+
+
+async def test_meters_of_one_run_share_a_fingerprint_that_a_copy_of_the_server_does_not(nats):
+    async with watching(nats.source()) as first, watching(nats.source()) as second:
+        await first.shows(0)
+        await second.shows(0)
+    nats.program.kill()
+    nats.start()
+    async with watching(nats.source()) as copy:
+        await copy.shows(0)
+    assert set(first.fingerprints) == set(second.fingerprints)
+    assert len({*first.fingerprints, *copy.fingerprints}) == 2
+
+
+async def test_pages_from_two_runs_of_the_server_are_not_mixed(nats):
+    settings = source_settings(nats.source())
+    async with open_api(settings.endpoint) as api:
+        get = api.get
+
+        async def get_and_restart(query):
+            page, api.get = await get(query), get
+            nats.program.kill()
+            nats.start()
+            return page
+
+        api.get = get_and_restart
+        with pytest.raises(UnreachableError, match="the broker restarted"):
+            await settings.fetch(api, look_back=0, timeout_seconds=60)

@@ -1,5 +1,6 @@
 """The `emqx` source, against a stand-in that follows EMQX 5's description of its REST API."""
 
+import asyncio
 import base64
 import time
 
@@ -8,7 +9,7 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer
 
 from meterd.errors import ConfigError
-from meterd.metering.events import Blind
+from meterd.metering.events import Blind, Seeing
 from tests.support.sources import checked, source_settings, watching
 
 EARLIER, LATER = "2026-03-05T08:00:00.120+08:00", "2026-03-05T09:30:00.456+08:00"
@@ -17,6 +18,8 @@ EARLIER, LATER = "2026-03-05T08:00:00.120+08:00", "2026-03-05T09:30:00.456+08:00
 class Emqx:
     def __init__(self):
         self.clients, self.answer, self.url = {}, None, None
+        self.max_limit, self.thawed = 10_000, asyncio.Event()
+        self.thawed.set()
 
     def add(self, client, **fields):
         self.clients[client] = {
@@ -24,6 +27,7 @@ class Emqx:
             "username": None,
             "node": "emqx@a",
             "connected": True,
+            "port": 40_000 + len(self.clients),
             "clean_start": True,
             "created_at": EARLIER,
             "connected_at": EARLIER,
@@ -38,11 +42,12 @@ class Emqx:
     async def list_clients(self, request):
         if request.headers.get("Authorization") != "Basic " + base64.b64encode(b"key:s3").decode():
             return web.json_response({"code": "BAD_API_KEY_OR_SECRET"}, status=401)
+        await self.thawed.wait()
         if self.answer:
             return self.answer()
         query = request.query
         page, limit = int(query.get("page", 1)), int(query.get("limit", 100))
-        if page < 1 or not 1 <= limit <= 10_000:
+        if page < 1 or not 1 <= limit <= self.max_limit:
             return web.json_response({"code": "INVALID_PARAMETER"}, status=400)
         rows = [
             row
@@ -130,3 +135,44 @@ async def test_a_wrong_or_missing_key_is_explained(emqx):
     assert detail.endswith("it answered 401; check user and password")
     with pytest.raises(ConfigError, match="give an EMQX API key"):
         source_settings(f"type: emqx\nurl: {emqx.url}")
+
+
+async def test_the_default_page_size_suits_emqx_5_4_and_a_larger_one_is_explained(emqx):
+    emqx.max_limit = 1000
+    for number in range(1001):
+        emqx.add(str(number), recv_msg=1)
+    assert "lists 1001 active" in (await checked(emqx.source()))[1]
+    assert (await checked(emqx.source("page_size: 5000")))[1].endswith("must be 1000 or less")
+
+
+async def test_an_answer_that_comes_late_bills_nothing_for_the_wait(emqx):
+    emqx.add("a", recv_msg=1)
+    async with watching(emqx.source(), slot_seconds=1) as watch:
+        await watch.shows(1)
+        emqx.thawed.clear()
+        frozen = time.time()
+        await watch.goes_blind("does not answer in time")
+        thawed = time.time()
+        emqx.thawed.set()
+        await watch.shows(1)
+    assert next(event for event in watch.events if isinstance(event, Blind)).at <= frozen
+    assert [event for event in watch.events if isinstance(event, Seeing)][1].at >= thawed
+
+
+async def test_the_fingerprint_needs_three_connections_and_outlasts_newer_ones(emqx):
+    for name in "ab":
+        emqx.add(name)
+    async with watching(emqx.source()) as early:
+        await early.shows(0, 2)
+        assert early.fingerprints == []
+        emqx.add("c")
+        await early.until(lambda: early.fingerprints)
+        emqx.add("newer", connected_at=LATER)
+        async with watching(emqx.source()) as late:
+            await late.shows(0, 4)
+    # The same ids and ports, as on a broker that is set up alike.
+    emqx.clients["c"]["connected_at"] = EARLIER.replace(".120", ".121")
+    async with watching(emqx.source()) as alike:
+        await alike.shows(0, 4)
+    assert set(early.fingerprints) == set(late.fingerprints)
+    assert set(alike.fingerprints) - set(early.fingerprints) == set(alike.fingerprints) != set()

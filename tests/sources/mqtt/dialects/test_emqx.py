@@ -3,8 +3,11 @@
 import json
 
 import pytest
-from aiomqtt import Topic
+from paho.mqtt.client import topic_matches_sub
 
+from meterd.metering.causes import Cause
+from meterd.metering.events import Blind
+from meterd.sources.base import new_client_id
 from meterd.sources.mqtt_client import Message
 from tests.support.sources import Bench, source_settings
 
@@ -14,17 +17,17 @@ NODE = "emqx@10.0.0.1"
 class Emqx(Bench):
     """Delivers only what the dialect subscribes to."""
 
-    def __init__(self, clock, *settings):
+    def __init__(self, clock, *settings, own="ours"):
         super().__init__(clock)
         text = "\n".join(["type: mqtt", "dialect: emqx", "url: mqtt://127.0.0.1", *settings])
         self.settings = source_settings(text).dialect
-        self.dialect = self.settings.open(self.queue, "ours")
+        self.dialect = self.settings.open(self.queue, own)
         self.settle = self.dialect.settle
         self.dialect.begin()
 
     def publish(self, what, payload, node=NODE, retained=False):
         topic = f"$SYS/brokers/{node}/{what}"
-        if any(map(Topic(topic).matches, self.settings.topics)):
+        if any(topic_matches_sub(pattern, topic) for pattern in self.settings.topics):
             self.dialect.read(Message(0, topic, json.dumps(payload).encode(), retained))
         return self.counts
 
@@ -49,7 +52,7 @@ def emqx(clock):
 
 
 @pytest.mark.parametrize("request_", ["subscribed", "unsubscribed"])
-@pytest.mark.parametrize("client", ["pump", "a/disconnected", "é 😀"])
+@pytest.mark.parametrize("client", ["pump", "a/disconnected", "é 😀", "+4915112345678", "#"])
 def test_a_session_counts_from_its_first_request(emqx, client, request_):
     emqx.event("connected", "a")
     assert emqx.event("connected", client) == (0, 2)
@@ -116,3 +119,74 @@ def test_a_cluster_is_blind_until_a_node_is_chosen(emqx, clock):
     chosen = Emqx(clock, f"node: {NODE}")
     chosen.count(3)
     assert chosen.count(7, node="emqx@10.0.0.2") == (3, 0)
+
+
+@pytest.mark.parametrize("revealed", [False, True])
+@pytest.mark.parametrize("new_one_leaves", [False, True])
+def test_older_clients_that_reconnect_are_counted_once(clock, revealed, new_one_leaves):
+    emqx = Emqx(clock, "grace: never")
+    emqx.count(105)
+    for client in map(str, range(100)):
+        if revealed:
+            emqx.event("subscribed", client)
+        emqx.event("connected", client, 2000)
+        emqx.event("subscribed", client)
+        if new_one_leaves:
+            emqx.event("disconnected", client, 2000)
+        emqx.event("disconnected", client, 1000)
+        emqx.event("disconnected", client, 1000)
+    assert emqx.counts == (5 if new_one_leaves else 105, 0)
+
+
+def test_a_takeover_among_newer_clients_leaves_the_older_ones_alone(clock):
+    emqx = Emqx(clock, "grace: never")
+    emqx.count(5)
+    emqx.event("connected", "dup", 1000)
+    emqx.event("connected", "dup", 2000)
+    assert emqx.event("disconnected", "dup", 1000) == (5, 1)
+
+
+def test_counts_that_stop_are_blind_from_the_last_message_and_end_no_grace(clock):
+    emqx = Emqx(clock, "grace: 15s")
+    for _ in range(3):
+        emqx.count(2)
+        emqx.wait(10)
+    emqx.event("connected", "sensor")
+    emqx.wait(300)
+    assert emqx.averages() == [2 * 30 / 60]
+    assert [event for event in emqx.events if isinstance(event, Blind)][-1].cause == Cause.NO_PROOF
+
+
+def test_a_broker_with_a_slow_heartbeat_is_not_taken_for_dead(emqx):
+    for _ in range(4):
+        emqx.wait(240)
+        emqx.count(0)
+    assert (emqx.blind_times(), len(emqx.averages())) == ([], 16)
+
+
+def test_two_meters_share_a_fingerprint_only_on_one_node_and_do_not_count_the_newer(clock):
+    older, newer, check, stray = (new_client_id() for _ in range(4))
+    first, second = Emqx(clock, own=older), Emqx(clock, own=newer)
+    first.count(0)
+    first.event("connected", newer)
+    assert first.event("subscribed", newer) == (0, 1)
+    second.count(1)
+    assert first.fingerprints[-1] == second.fingerprints[-1]
+    for what in ("connected", "disconnected"):
+        first.event(what, check)
+        second.event(what, check)
+        assert first.fingerprints[-1] == second.fingerprints[-1]
+
+    # This one meters another node, but its URL leads to ours.
+    other = Emqx(clock, own=stray)
+    first.event("connected", stray)
+    other.count(0, node="emqx@10.0.0.2")
+    assert other.fingerprints
+    assert not set(other.fingerprints) & set(first.fingerprints)
+
+
+def test_only_a_few_clients_go_uncounted_by_posing_as_meters(emqx):
+    for client in [new_client_id() for _ in range(30)]:
+        emqx.event("connected", client)
+        emqx.event("subscribed", client)
+    assert emqx.counts == (26, 4)
