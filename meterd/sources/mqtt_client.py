@@ -199,12 +199,18 @@ class Subscription:
             codes = await client.subscribe([(topic, 0) for topic in self._topics])
             for topic, code in zip(self._topics, codes, strict=False):
                 if getattr(code, "is_failure", False):
-                    self._go_down(f'may not subscribe to "{printable(topic)}"; {self._acl_fix}')
+                    reason = f'may not subscribe to "{printable(topic)}"; {self._acl_fix}'
+                    self._go_down(reason, Cause.UNSUPPORTED)
                     return
             self._go_up()
             await self._stay(client)
         except Exception as error:
-            self._go_down("the connection was lost" if self._up else _explain_failure(error))
+            if self._up:
+                self._go_down("the connection was lost")
+            elif getattr(error, "rc", None) in _BAD_LOGIN:
+                self._go_down(_explain_failure(error), Cause.UNSUPPORTED)
+            else:
+                self._go_down(_explain_failure(error))
         finally:
             # Also after a failed entry, which would otherwise leave its socket open.
             with contextlib.suppress(Exception):

@@ -10,7 +10,8 @@ import time
 import pytest
 
 from meterd.base.clock import Clock
-from meterd.metering.events import Connected, Tick
+from meterd.metering.causes import Cause
+from meterd.metering.events import Blind, Connected, Tick
 from meterd.sources.mqtt_client import Broker, Down, Message, Subscription, Up
 from tests.support.mosquitto import Mosquitto
 from tests.support.programs import free_port, which
@@ -131,6 +132,9 @@ async def test_a_password_is_sent_and_a_wrong_one_is_explained(programs, open_fo
     broker.program.wait_for_port(port)
     async with watching(source(port, "user: meter", "password: pä ss")) as watch:
         await watch.shows(0)
+    async with watching(source(port, "user: meter", "password: hunter2")) as watch:
+        await watch.goes_blind("check user and password")
+    assert [e.cause for e in watch.events if isinstance(e, Blind)] == [Cause.UNSUPPORTED]
     verdict, detail = await checked(source(port, "user: meter", "password: hunter2"))
     assert verdict == "FAILED"
     assert detail.endswith("(not authorized); check user and password")

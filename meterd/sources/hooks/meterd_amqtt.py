@@ -51,7 +51,7 @@ class MeterdHook(BasePlugin[BrokerContext]):  # type: ignore[misc]
 
     def __init__(self, context: BrokerContext) -> None:
         super().__init__(context)
-        self._stream = str(uuid.uuid4())
+        self._stream = ""
         self._sequence, self._numbers = itertools.count(1), itertools.count(1)
         self._connections: dict[str, Connection] = {}
         self._held: list[dict[str, Any]] = []
@@ -60,7 +60,9 @@ class MeterdHook(BasePlugin[BrokerContext]):  # type: ignore[misc]
         self._http: HTTPConnection | None = None
 
     async def on_broker_pre_start(self) -> None:
-        self._tasks |= {asyncio.create_task(job) for job in (self._beat(), self._send())}
+        # One broker can be started again after a shutdown.
+        self._stream, self._connections = str(uuid.uuid4()), {}
+        self._tasks = {asyncio.create_task(job) for job in (self._beat(), self._send())}
 
     async def on_broker_post_shutdown(self) -> None:
         self._stop()

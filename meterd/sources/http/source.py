@@ -138,7 +138,7 @@ class HttpSource(QueuedSource):
                 async with self._listener.listening(self._settings.host, self._settings.port):
                     await self._while_listening()
             except OSError as error:
-                self._go_blind(self._settings.cannot_listen(error), Cause.BROKER_UNREACHABLE)
+                self._go_blind(self._settings.cannot_listen(error), Cause.EVENTS_LOST)
             await asyncio.sleep(_RETRY_SECONDS)
 
 

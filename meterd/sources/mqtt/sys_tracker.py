@@ -101,15 +101,12 @@ class SysTopicTracker:
     @property
     def accuracy(self) -> Accuracy:
         reason = "publishes are invisible, so a connection counts from its first subscribe"
+        cause = Cause.REQUESTS_UNSEEN
         if self._grace is not None:
+            cause = Cause.PRESTARTED_COUNTED
             reason += f" or after {format_duration(self._grace.total_seconds())}"
-        if self._counted:
-            return Accuracy(
-                False, f"{reason}; those older than meterd all count", Cause.REQUESTS_UNSEEN
-            )
-        return Accuracy(
-            False, f"{reason}; those older than meterd are unknown", Cause.OLDER_SESSIONS
-        )
+        older = "all count" if self._counted else "are unknown"
+        return Accuracy(False, f"{reason}; those older than meterd {older}", cause)
 
     @property
     def missing(self) -> str | None:

@@ -33,7 +33,8 @@ class RefusedError(UnreachableError):
 
     def __init__(self, status: int, fix: str | None = None) -> None:
         fix = fix or ("check user and password" if status in (401, 403) else "check the URL")
-        super().__init__(f"it answered {status}; {fix}")
+        cause = Cause.UNSUPPORTED if status < 500 else Cause.BROKER_UNREACHABLE
+        super().__init__(f"it answered {status}; {fix}", cause)
         self.status = status
 
 

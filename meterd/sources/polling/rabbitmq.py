@@ -122,7 +122,9 @@ class RabbitmqPoller(Poller):
         nodes = {row.get("name", str): row for row in listed}
         if (row := nodes.pop(node, None)) is None:
             names = printable(", ".join(nodes))
-            raise UnreachableError(f"it has no node {printable(node)}; set node to one of {names}")
+            raise UnreachableError(
+                f"it has no node {printable(node)}; set node to one of {names}", Cause.UNSUPPORTED
+            )
         if not row.optional("running", bool):
             raise UnreachableError(f"node {printable(node)} is not running", Cause.BROKER_STOPPED)
         return node, f"{node} {row.label('os_pid')}", sorted(nodes)
