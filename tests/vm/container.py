@@ -20,7 +20,7 @@ import yaml
 
 from tests.support.debian import bootstrap, run
 from tests.support.mosquitto import Client
-from tests.support.programs import free_port, which
+from tests.support.programs import free_port, wait_until, which
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -126,6 +126,13 @@ def start_broker(programs, folder, port, user):
     return logs
 
 
+def wait_for_average(sidecar, lines, count):
+    wait_until(
+        lambda: lines.exists() and f"|{count}.00|" in lines.read_text(),
+        lambda: f"{count}.00 in:\n{lines.read_text()}{sidecar.run('meterd', 'status').stdout}",
+    )
+
+
 @pytest.mark.parametrize("user", [1883, 40000])
 def test_the_services_join_meter_and_upload(programs, image, postgres, open_folder, user):
     broker_port, port = free_port(), free_port()
@@ -158,8 +165,7 @@ def test_the_services_join_meter_and_upload(programs, image, postgres, open_fold
         clients.append(Client(broker_port, f"client {count}").subscribe())
         sidecar.start()
         sidecar.program.wait_for(sidecar.is_healthy, "a healthy sidecar")
-        average = f"|{count}.00|"
-        sidecar.program.wait_for(lambda: lines.exists() and average in lines.read_text(), average)  # noqa: B023
+        wait_for_average(sidecar, lines, count)
         assert "exact" in sidecar.run("meterd", "status").stdout
         assert sidecar.stop() == 0
         assert "INFO" in sidecar.program.output
