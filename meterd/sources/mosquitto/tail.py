@@ -20,6 +20,7 @@ from meterd.sources.mosquitto.rotation import RotatedLog, current_log, list_rota
 _BLOCK_BYTES = 1 << 18
 _HEAD_BYTES = 2048
 _LAST_BYTES = 128
+_ENDS_TORN = "a rotated log ends in a torn line, so its disk was probably full, and lines were lost"
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,8 @@ class LogTail:
             self.close()
             return self._find_position(brief=was_at_end)
         # A copy may end before the last lines that we read in the file itself.
-        lines = self._take_lines(data[known:]) if data.startswith(self._last_bytes) else b""
+        new = data[known:] if data.startswith(self._last_bytes) else b""
+        lines = self._take_lines(new)
         if not self._offset and is_current:
             self.close()  # With no lines to know it by, we could not tell if it was rotated.
             return None
@@ -110,7 +112,7 @@ class LogTail:
             self.is_at_end = is_current and len(data) < known + _BLOCK_BYTES
             return lines
         if not is_current and (later := self._open_next(named, readable_only=was_at_end)):
-            return later if isinstance(later, Gap) else self.read()
+            return self._go_on(later, left_behind=new)
         self.is_at_end = True
         return None
 
@@ -138,11 +140,18 @@ class LogTail:
             lines = self._take_lines(data)
             self._partial = data[len(lines) :]
             return lines
+        partial = self._partial
         if later := self._open_next(self._look_at_log()):
-            return later if isinstance(later, Gap) else self.read()
+            return self._go_on(later, left_behind=partial)
         if self.is_missing:
             raise FileNotFoundError(self._path)
         return None
+
+    def _go_on(self, later: bool | Gap, *, left_behind: bytes = b"") -> bytes | Gap | None:
+        """Begins the next file. `left_behind` is what followed the last whole line before it."""
+        if isinstance(later, Gap):
+            return later
+        return Gap(_ENDS_TORN) if left_behind.strip(b"\0") else self.read()
 
     def _take_lines(self, data: bytes) -> bytes:
         # A block without a line's end is no log, but must not stop us for ever.
@@ -165,7 +174,7 @@ class LogTail:
         named = self._look_at_log()
         if not self._head_size:
             if later := self._open_next(named):
-                return later if isinstance(later, Gap) else self.read()
+                return self._go_on(later)
             self.open_log().close()
             return None
         if named:

@@ -222,6 +222,20 @@ def test_a_new_log_that_has_only_half_a_line_does_not_make_us_read_the_old_one_a
     assert log.read() == log.written + b"4: four\n"
 
 
+@pytest.mark.parametrize("running", [True, False])
+@pytest.mark.parametrize("rotate", [Log.rename, Log.as_debian, Log.copy_and_truncate])
+def test_a_rotated_file_that_ends_in_a_torn_line_is_a_gap(log, rotate, running):
+    log.write()
+    log.read()
+    if not running:
+        log.restart()
+    log.file.write(b"4: the disk is fu")
+    rotate(log)
+    log.write(9)
+    assert log.read() == log.written
+    assert ["torn" in gap.reason for gap in log.gaps] == [True]
+
+
 class PodLog(Log):
     """A container's log as the kubelet keeps it."""
 
