@@ -14,12 +14,16 @@ from meterd.config.keyfiles import read_receiver_keys
 from meterd.db.database import Database, ReadOnlyError
 from meterd.formats.envelope import Call
 from meterd.formats.receipt import Receipt
+from meterd.formats.statement import Statement
 from meterd.receiver.store import contracts
+from tests.support.commands import command_fixture
 from tests.support.lines import CONTRACT, texts
 from tests.support.parties import Vendor
 from tests.support.portal import PASSWORD, Visitor, sealed
 from tests.support.postgres import running_postgres
 from tests.support.programs import free_port, wait_until
+
+__all__ = ["command_fixture"]
 
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -40,7 +44,7 @@ def upload(vendor, batch):
 
 @pytest.mark.parametrize("mode", ["transaction", pytest.param("session", marks=pytest.mark.slow)])
 async def test_everything_works_behind_pgbouncer_with_no_setting(
-    programs, tmp_path, postgres, mode
+    programs, tmp_path, postgres, command, mode
 ):
     direct = postgres.new_database().value
     pooled = direct.replace(f":{postgres.port}/", f":{postgres.pgbouncer(mode)}/")
@@ -50,28 +54,40 @@ async def test_everything_works_behind_pgbouncer_with_no_setting(
     vendors[0].add_contract()
     await asyncio.gather(*(asyncio.to_thread(vendor.start) for vendor in vendors))
 
-    batches = [texts(range(first, first + 20)) for first in range(1, 200, 10)]
+    # With 8 instances, one transaction repeats its statements often enough to have them prepared.
+    def of_each(counters):
+        return [text for name in "abcdefgh" for text in texts(counters, instance=name)]
+
+    batches = [of_each([first, first + 1]) for first in range(1, 9)]
     replies = await asyncio.gather(
         *(asyncio.to_thread(upload, vendor, batch) for batch in batches for vendor in vendors)
     )
     assert {status for status, _ in replies} == {200}
     signing = read_receiver_keys(vendors[0].public_key).signing
-    assert sum(Receipt.read(text, signing).new for _, text in replies) == 210
-    assert vendors[1].stored() == texts(range(1, 211))
+    assert sum(Receipt.read(text, signing).new for _, text in replies) == 8 * 9
+    assert sorted(vendors[1].stored()) == sorted(of_each(range(1, 10)))
 
-    vendors[0].run("add-user", "staff", "--staff", "--password-file", "/dev/stdin", input=PASSWORD)
+    def run(*words):
+        return command("receiver", *words, "--conf", vendors[0].folder).out
+
+    (tmp_path / "password").write_text(PASSWORD)
+    run("add-user", "staff", "--staff", "--password-file", tmp_path / "password")
     jar = aiohttp.CookieJar(unsafe=True)
     async with aiohttp.ClientSession(vendors[1].url, cookie_jar=jar) as session:
         visitor = Visitor(session)
         await visitor.log_in()
-        assert (await visitor.get("/contract", id=CONTRACT)).column("Mean") == ["1.00"]
+        assert (await visitor.get("/contract", id=CONTRACT)).column("Mean") == ["8.00"]
         assert "UPLOAD" in (await visitor.get("/ledger", q="upload")).text
-    vendors[0].run("verify-ledger")
+    run("close-month", "2026-03", "--force")
+    assert Statement.read(run("statement", CONTRACT, "2026-03"), signing).sessions.peak == 8
+    run("verify-ledger")
     for vendor in vendors:
         assert "ERROR" not in vendor.program.output
 
 
-def test_the_receiver_says_that_it_is_on_a_standby_and_finds_the_new_primary(programs, tmp_path):
+def test_the_receiver_says_that_it_is_on_a_standby_and_finds_the_new_primary(
+    programs, tmp_path, command
+):
     with running_postgres() as first, running_postgres(primary=first) as second:
         first.sql("CREATE DATABASE usage")
         hosts = ",".join(f"127.0.0.1:{server.port}" for server in (second, first))
@@ -100,7 +116,7 @@ def test_the_receiver_says_that_it_is_on_a_standby_and_finds_the_new_primary(pro
         assert upload(vendor, texts([2]))[0] == 200
         assert vendor.stored() == texts([1, 2])
         vendor.program.stop()
-        vendor.run("verify-ledger")
+        command("receiver", "verify-ledger", "--conf", vendor.folder)
 
 
 def test_connections_to_a_primary_that_turns_read_only_move_to_the_new_one():
