@@ -6,11 +6,15 @@ from datetime import timedelta
 import pytest
 
 from meterd.formats.messages import HoldingsAnswer, encode_holdings
+from meterd.formats.statement import Statement
 from meterd.receiver import relay as module
+from meterd.receiver.billing.closing import close_month
 from meterd.receiver.settings import Upstream
 from meterd.receiver.store import contracts
+from meterd.trail.events import Context
 from meterd.upload.routes.settings import RouteSettings
 from tests.support.clock import FakeClock
+from tests.support.exchange import WiredLicensee
 from tests.support.lines import CONTRACT, key, line, record
 from tests.support.wire import Receiver, Wire
 
@@ -63,6 +67,21 @@ async def test_statements_come_down_a_chain_of_relays_in_order_and_once(receiver
         assert (await replicate(inner, outer)).statements == expected
     with inner.service.database.reading() as connection:
         assert module.relayed_statements(connection, CONTRACT) == ["may", "june", "may, amended"]
+
+
+async def test_a_site_behind_a_relay_gets_the_vendors_statement_with_its_sync(
+    receivers, replicate, tmp_path, clock
+):
+    relay, vendor, _ = receivers
+    site = WiredLicensee(tmp_path / "site", relay, clock)
+    await site.send([item.text for item in LINES])
+    await replicate(relay, vendor)
+    vendor.service.clock.advance(40 * 86400)
+    signed = close_month(vendor.service, CONTRACT, "2026-03", Context(), force=True).text
+    await replicate(relay, vendor)
+    await site.uploader().sync()
+    assert site.folder.statements.read_text() == f"{signed}\n"
+    assert Statement.read(signed, vendor.keys.signing).sessions.peak == 1
 
 
 async def test_records_wait_at_the_relay_until_its_upstream_is_upgraded(
