@@ -29,6 +29,7 @@ from meterd.upload.uploader import MAX_SKEW
 
 _MAX_INTERVALS_SHOWN = 5
 _WAIT_FOR_RECEIVER_SECONDS = 10
+_RECEIVER_IS_SILENT = "the receiver has not answered yet, so an upload may fail; run: meterd check"
 
 
 @click.command()
@@ -68,7 +69,7 @@ def status(conf: Path, as_json: bool, alive: bool) -> None:
             click.secho(f"Warning: {warning}", fg="yellow")
         for problem in problems:
             click.secho(f"Needs attention: {problem}", fg="red")
-        if not problems:
+        if not problems and _RECEIVER_IS_SILENT not in warnings:
             click.secho("All is well.", fg="green")
     raise SystemExit(1 if problems else 0)
 
@@ -107,8 +108,7 @@ def _fresh_status(site: Site) -> Status:
     deadline = time.monotonic() + _WAIT_FOR_RECEIVER_SECONDS
     while (daemon := ask_daemon(site.folder)) and daemon.is_asking_receiver:
         if time.monotonic() > deadline:
-            silent = "the receiver has not answered yet, so an upload may fail; run: meterd check"
-            daemon = replace(daemon, own_warnings=[*daemon.own_warnings, silent])
+            daemon = replace(daemon, own_warnings=[*daemon.own_warnings, _RECEIVER_IS_SILENT])
             break
         time.sleep(0.1)
     return read_status(site, daemon)

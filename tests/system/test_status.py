@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from email.utils import formatdate
 
@@ -129,6 +130,17 @@ def test_what_would_stop_next_weeks_upload_at_the_receiver_shows_today(site, wat
     assert "FAILED  clock" in command("check", "--conf", site.conf, expect=1).out
     daemon.wait_for(lambda: not site.live().is_asking_receiver, "asking again")
     assert "ahead of the receiver's" in get(watched.port, "/healthz")[1]
+
+
+def test_all_is_not_called_well_while_the_receiver_is_silent(site, tap, command, monkeypatch):
+    monkeypatch.setattr("meterd.cli.status._WAIT_FOR_RECEIVER_SECONDS", 0)
+    released = threading.Event()
+    tap.meddle = lambda _request, forward: released.wait(120) and forward()
+    site.start().program.wait_for(lambda: tap.passed and site.pending(), "asking, and metering")
+    said = command("status", "--conf", site.conf).out
+    assert said.endswith("has not answered yet, so an upload may fail; run: meterd check\n")
+    assert site.program.stop() == 0
+    released.set()
 
 
 def test_without_the_daily_check_nothing_leaves_before_an_upload(site, watched, tap):
