@@ -70,6 +70,7 @@ month_summaries = Table(
     _contract(key=True),
     Column("month", Text, primary_key=True),
     Column("over_limit", Boolean, nullable=False),
+    Column("has_warnings", Boolean, nullable=False),
     Column("summary", Text, nullable=False),
 )
 

@@ -36,6 +36,7 @@ from meterd.receiver.web import (
     months,
     protocol,
     rendering,
+    statements,
 )
 from meterd.receiver.web.certificate import renew_certificate, server_context
 from meterd.receiver.web.state import (
@@ -52,7 +53,7 @@ from meterd.trail.events import Kind
 
 log = logging.getLogger("meterd.receiver.server")
 
-_PAGES = (rendering, login, contracts, months, downloads, loader, ledger_page)
+_PAGES = (rendering, login, contracts, months, statements, downloads, loader, ledger_page)
 
 
 def build_app(service: Service, settings: WebSettings | None = None) -> web.Application:

@@ -1,7 +1,8 @@
 """Mails the result of a manual load.
 
 Anybody with a loader's address chooses the recipient. So a mail holds none of their text, not even
-a file's name; it needs a line that the contract's key signed; and there are only a few each day.
+the name of a file or a site; it needs a line that the contract's key signed; and there are only a
+few each day.
 """
 
 import asyncio
@@ -13,17 +14,22 @@ import aiosmtplib
 from meterd.base.text import printable
 from meterd.base.tls import client_context
 from meterd.errors import ConfigError, MeterdError
+from meterd.receiver.billing.summary import Summary
+from meterd.receiver.billing.sums import LINES_WHILE_WAITING, catch_up
+from meterd.receiver.billing.words import describe_shares
 from meterd.receiver.context import Service
 from meterd.receiver.imports import Load
 from meterd.receiver.settings import MailSettings, is_mail_address
+from meterd.receiver.store import months
 from meterd.receiver.store.attempts import take_attempt
 from meterd.receiver.store.users import digest_of
-from meterd.usage.render.tables import when
+from meterd.usage.render.tables import WARNING_TITLES, when
 
 _DAY_SECONDS = 86400
 _PER_RECIPIENT = 5
 _PER_CONTRACT = 20
 _TIMEOUT_SECONDS = 30
+_LATEST_MONTHS = 3
 
 
 class MailRefused(MeterdError):
@@ -52,7 +58,23 @@ async def mail_result(
         take_attempt, service.database, limits, window=_DAY_SECONDS, now=now
     ):
         raise MailRefused("too many results have been mailed today")
-    await _send(settings, _message(settings, site_name, load, recipient))
+    doubts = await asyncio.to_thread(_doubts, service, load.contract)
+    await _send(settings, _message(settings, site_name, load, doubts, recipient))
+
+
+def _doubts(service: Service, contract: str) -> list[str]:
+    """The shares and the kinds of warning of the contract's latest months."""
+    if catch_up(service.database, [contract], max_lines=LINES_WHILE_WAITING):
+        return ["The lines are still being added up, so their warnings are not known yet."]
+    with service.database.reading() as connection:
+        stored = months.summaries_of_contract(connection, contract)
+    summaries = ((month, Summary.load(text)) for month, text in sorted(stored.items()))
+    rows = []
+    for month, summary in [pair for pair in summaries if pair[1].shares][-_LATEST_MONTHS:]:
+        kinds = dict.fromkeys(WARNING_TITLES[warning.kind].lower() for warning in summary.warnings)
+        rows.append(f"{month}: of the time reported, {describe_shares(summary.shares or {})}.")
+        rows.append(f"  Warnings: {', '.join(kinds) or 'none'}")
+    return rows
 
 
 def _mailbox(address: str) -> str:
@@ -61,7 +83,9 @@ def _mailbox(address: str) -> str:
     return f"{local.partition('+')[0].replace('.', '')}@{domain}"
 
 
-def _message(settings: MailSettings, site_name: str, load: Load, recipient: str) -> EmailMessage:
+def _message(
+    settings: MailSettings, site_name: str, load: Load, doubts: list[str], recipient: str
+) -> EmailMessage:
     total = load.summary.total
     rows = [
         f"Audit logs for contract {load.contract} were loaded at {when(load.time)} UTC.",
@@ -69,10 +93,12 @@ def _message(settings: MailSettings, site_name: str, load: Load, recipient: str)
         f"New lines: {total.valid:,}",
         f"Repeated lines: {total.duplicate:,}",
         f"Conflicts: {load.conflicts:,}",
+        f"New coverage records: {load.records.new:,}",
         f"Discarded lines: {total.invalid:,}",
         *(f"  {reason}: {count:,}" for reason, count in total.discarded.most_common()),
         f"Files that could not be read in full: {len(load.summary.unreadable):,}",
         "",
+        *([*doubts, ""] if doubts else []),
         "Keep the signed receipt, which is attached. If you loaded nothing, ignore this message.",
     ]
     message = EmailMessage()

@@ -9,8 +9,10 @@ from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 
 from meterd.base.secret import Secret
+from meterd.formats.coverage import Period, Quality
 from meterd.receiver.settings import MailSettings
-from tests.support.lines import key, texts
+from tests.support.clock import MARCH_5
+from tests.support.lines import key, record, texts
 from tests.support.openssl import make_authority, server_context
 from tests.support.programs import free_port
 
@@ -67,6 +69,22 @@ async def test_the_result_is_mailed_with_none_of_the_senders_text(open_portal, m
     everything = str(message.items()) + text.get_content() + receipt.get_content()
     assert "BUY" not in everything
     assert "PILLS" not in everything
+
+
+async def test_a_mail_has_the_shares_and_warnings_but_no_sites_name(open_portal, mailbox):
+    portal, start = await open_portal(mail=mailbox.settings), MARCH_5 * 1000
+    periods = (
+        Period(start, start + 900_000, Quality.EXACT),
+        Period(start + 900_000, start + 1_200_000, Quality.APPROXIMATE, "polled"),
+    )
+    records = "coverage_log.txt", [record(1, 1, 2, site="pills.example", periods=periods).text]
+    await portal.load(FILE, records, email="ops@example.com")
+    message = email.message_from_bytes(mailbox.got[0].content, policy=email.policy.default)
+    text = next(message.iter_parts()).get_content()
+    assert "2026-03: of the time reported, 75.00% was exact and 25.00% approximate." in text
+    assert "Warnings: approximate" in text
+    assert "New coverage records: 1" in text
+    assert "pills" not in text
 
 
 async def test_only_one_plain_address_and_only_a_valid_line_earn_a_mail(open_portal, mailbox):

@@ -22,6 +22,8 @@ OTHER_MAC = "02:42:AC:11:00:09"
 
 def at(text):
     """`2025-11-01` or `2025-11-01 09:00` in UTC, or with an offset such as `+09:00`."""
+    if isinstance(text, int):
+        return text
     moment = datetime.fromisoformat(text)
     return int((moment if moment.tzinfo else datetime.fromisoformat(f"{moment}Z")).timestamp())
 
@@ -29,6 +31,7 @@ def at(text):
 def run_of(start, end, average="10.00", *, counter=1, peaks=None, slot=600, signer=None, **fields):
     """An instance's lines from `start` until `end`. `peaks` gives some times another average.
 
+    `start` and `end` are as `at` takes them. `average` may be a function of the stamp.
     Without a `signer` they all bear one signature, which does for what never looks at it.
     """
     values = {at(time): value for time, value in (peaks or {}).items()}
@@ -36,7 +39,7 @@ def run_of(start, end, average="10.00", *, counter=1, peaks=None, slot=600, sign
     signature, made = line(1).text.rpartition("|")[2], []
     head = "|".join(fields[name] for name in ("contract", "mac", "type", "instance"))
     for number, stamp in enumerate(range(at(start), at(end), slot), counter):
-        value = values.get(stamp, average)
+        value = values.get(stamp, average(stamp) if callable(average) else average)
         if signer:
             made.append(line(number, value, stamp=stamp, signer=signer, **fields))
             continue

@@ -23,6 +23,7 @@ from meterd.trail.events import Kind, local_user
 from meterd.usage.render.tables import Alert, Table
 
 _HEADINGS = ("Contract", "State", "Peak", "Mean", "P95", "Limit", "Late lines", "Warnings")
+_MAX_REMARKS = 10
 
 
 @click.command()
@@ -56,7 +57,10 @@ def _listing(month: str, every: Sequence[MonthRow]) -> Iterator[str]:
     for row in every:
         if row.needs_attention:
             yield f"\n{row.contract}"
-            yield from (f"  {sentence}" for sentence in row.remarks)
+            remarks = row.remarks
+            yield from (f"  {sentence}" for sentence in remarks[:_MAX_REMARKS])
+            if remarks[_MAX_REMARKS:]:
+                yield f"  And {len(remarks) - _MAX_REMARKS:,} more, which --json shows."
     states = Counter(row.state for row in every)
     counts = ", ".join(f"{states[state]:,} {state}" for state in State if states[state])
     yield f"\n{month}: {counts}." if every else "There are no contracts."

@@ -73,7 +73,9 @@ class MonthRow:
         found += month.incomplete
         if month.seconds_over_limit:
             found.append(describe_excess(month))
-        return list(dict.fromkeys([*found, *(warning.message for warning in month.all_warnings)]))
+        # What is unreported up to the end is among the reasons why the month is incomplete.
+        stated = (w for w in month.stated if not (month.incomplete and w.end == month.end))
+        return list(dict.fromkeys([*found, *(w.message for w in (*stated, *month.warnings))]))
 
     @property
     def needs_attention(self) -> bool:

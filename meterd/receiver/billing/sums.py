@@ -22,6 +22,9 @@ from meterd.usage.aggregate import MonthUsage, add_up_month, stamps_needed
 from meterd.usage.incremental import update_month
 from meterd.usage.statements import late_lines
 
+# About a second's work for a page. Whatever is left is added up in the background.
+LINES_WHILE_WAITING = 100_000
+
 _LINES_FOR_EMPTY_MONTH = 500
 
 
@@ -69,8 +72,11 @@ def sum_month(database: Database, contract: str, month: str) -> list[MonthUsage]
     with database.writing() as connection:
         contracts.lock_contracts(connection, [contract])
         if months.keep_sums(connection, contract, month, backlog.lines, sums, days):
-            over_limit = summary.seconds_over_limit > 0
-            months.keep_summary(connection, contract, month, summary.dump(), over_limit=over_limit)
+            months.keep_summary(
+                *(connection, contract, month, summary.dump()),
+                over_limit=summary.seconds_over_limit > 0,
+                has_warnings=bool(summary.warnings),
+            )
             _keep_progress(connection, contract)
     return sums
 

@@ -1,13 +1,13 @@
 """Figures, times, terms and voids as a billing clerk reads them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import date
 from decimal import Decimal
+from typing import Any
 
 from meterd.base.clock import format_duration
 from meterd.base.text import counted
 from meterd.formats.terms import Void
-from meterd.formats.warning import Shares
 from meterd.receiver.billing.schedule import Schedule
 from meterd.receiver.billing.summary import Summary
 from meterd.receiver.store.terms import Term
@@ -54,10 +54,10 @@ def describe_void(void: Void, timezone: str, *, name_zone: bool = False) -> str:
     return " ".join([" with ".join(filter(None, whose)) or "all sites", *period, *zone])
 
 
-def describe_shares(shares: Shares) -> str:
+def describe_shares(shares: Mapping[str, Any]) -> str:
     """`99.50% was exact and 0.50% blind`"""
     names = {"unknown": "of unknown quality"}
-    parts = [f"{share}% {names.get(name, name)}" for name, share in vars(shares).items() if share]
+    parts = [f"{share:.2f}% {names.get(name, name)}" for name, share in shares.items() if share]
     return _listed(parts or ["none counted"]).replace(" ", " was ", 1)
 
 

@@ -150,9 +150,15 @@ def keep_sums(
 
 
 def keep_summary(
-    connection: Connection, contract: str, month: str, summary: str, *, over_limit: bool
+    connection: Connection,
+    contract: str,
+    month: str,
+    summary: str,
+    *,
+    over_limit: bool,
+    has_warnings: bool,
 ) -> None:
-    values = {"summary": summary, "over_limit": over_limit}
+    values = {"summary": summary, "over_limit": over_limit, "has_warnings": has_warnings}
     new = upsert(connection, month_summaries).values(contract=contract, month=month, **values)
     connection.execute(new.on_conflict_do_update(index_elements=["contract", "month"], set_=values))
 

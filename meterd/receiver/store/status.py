@@ -19,8 +19,8 @@ _DAY_SECONDS = 86400
 class ContractStatus:
     """The state of one contract, as the pages show it.
 
-    `peak` is that of this month and the last. `limit` is the one from before any dated change. A
-    contract that is expired or archived is never overdue.
+    `peak` and `has_warnings` are of this month and the last. `limit` is the one from before any
+    dated change. A contract that is expired or archived is never overdue.
     """
 
     contract: str
@@ -32,6 +32,7 @@ class ContractStatus:
     overdue: bool
     expired: bool
     archived: bool = False
+    has_warnings: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,10 +53,8 @@ class StatusQuery:
         peak = select(func.max(months.c.peak)).where(
             months.c.contract == contracts.c.id, months.c.month.in_(recent)
         )
-        over = select(month_summaries.c.contract).where(
-            month_summaries.c.contract == contracts.c.id,
-            month_summaries.c.month.in_(recent),
-            month_summaries.c.over_limit,
+        summaries = select(month_summaries.c.contract).where(
+            month_summaries.c.contract == contracts.c.id, month_summaries.c.month.in_(recent)
         )
         # A server whose clock ran years ahead must not keep its contract from falling overdue.
         last = select(func.max(streams.c.last_stamp)).where(
@@ -67,7 +66,8 @@ class StatusQuery:
             contracts,
             peak.scalar_subquery().label("peak"),
             last.scalar_subquery().label("last"),
-            over.exists().label("was_over"),
+            summaries.where(month_summaries.c.over_limit).exists().label("was_over"),
+            summaries.where(month_summaries.c.has_warnings).exists().label("has_warnings"),
             archived_contracts.c.archived.is_not(None).label("archived"),
         ).select_from(contracts.outerjoin(archived_contracts))
         if search:
@@ -111,4 +111,5 @@ def _status(row: Row[Any]) -> ContractStatus:
         overdue=bool(row.overdue),
         expired=bool(row.expired),
         archived=bool(row.archived),
+        has_warnings=bool(row.has_warnings),
     )

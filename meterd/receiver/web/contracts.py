@@ -6,6 +6,7 @@ from meterd.base.clock import format_duration
 from meterd.base.text import printable
 from meterd.receiver.billing.accounts import read_account, read_accounts
 from meterd.receiver.billing.sites import SiteState, known_sites
+from meterd.receiver.billing.sums import LINES_WHILE_WAITING
 from meterd.receiver.billing.words import describe_term
 from meterd.receiver.errors import RequestError
 from meterd.receiver.figures import figures_of
@@ -23,8 +24,6 @@ from meterd.usage.render.page import report_sections
 ROWS_PER_PAGE = 100
 _LATEST_UPLOADS = 5
 _LATEST_STATEMENTS = 24
-# About a second's work. Whatever is left is added up in the background.
-LINES_WHILE_WAITING = 100_000
 
 
 def contract_of(visit: PageRequest) -> Contract:

@@ -18,7 +18,8 @@ from meterd.receiver.figures import figures_of
 from meterd.receiver.store import lines, statements, uploads
 from meterd.receiver.web.auth import PageRequest, staff_page, user_page
 from meterd.receiver.web.contracts import contract_of
-from meterd.receiver.web.months import month_asked, statement_asked
+from meterd.receiver.web.months import month_asked
+from meterd.receiver.web.statements import statement_asked
 from meterd.trail.events import Kind
 from meterd.usage.render.export import figures_csv, figures_json
 from meterd.usage.statistics import UsageReport

@@ -45,7 +45,7 @@ def upgrade() -> None:
         "month_summaries",
         _contract(key=True),
         sa.Column("month", sa.Text, primary_key=True),
-        *_required(sa.Boolean, "over_limit"),
+        *_required(sa.Boolean, "over_limit has_warnings"),
         *_required(sa.Text, "summary"),
     )
     op.create_table("reporting", _contract(key=True), *_required(sa.Text, "progress"))
