@@ -223,11 +223,9 @@ def _highest_without_overlap(parts: Sequence[Part]) -> set[Part]:
 def _clones(views: Sequence[_View]) -> Found:
     """Where one name stands for two brokers, one's sight does not make up for the other's."""
     for group in _groups(views, "run.site"):
-        earlier = RangeSet()
-        for view in group:
-            counted = union(part.seen for part in view.parts if part.is_counted and part.is_inside)
-            yield Finding(State.CLONED, view.run.site), counted & earlier
-            earlier |= counted
+        counted = (part for view in group for part in view.parts if part.is_counted)
+        for _, _, common in _overlapping(part for part in counted if part.is_inside):
+            yield Finding(State.CLONED, group[0].run.site), common
 
 
 # Perhaps one broker, and added up.
@@ -323,7 +321,7 @@ def _suspect_without_records(runs: Sequence[Run]) -> Found:
 
 def _suspect_by_values(runs: Sequence[Run]) -> Found:
     """Runs whose averages change alike for three slots, where fingerprints cannot decide."""
-    if all(_has_fingerprints(part) for run in runs for part in run.parts) and _are_alike(runs):
+    if _have_comparable_fingerprints([part for run in runs for part in run.parts]):
         return
     alike = defaultdict(list)
     for run in runs:
@@ -334,18 +332,14 @@ def _suspect_by_values(runs: Sequence[Run]) -> Found:
                     alike[part.slot, values].append(part)
     for parts in alike.values():
         counted = [part for part in parts if part.is_counted]
-        if len({part.run.instance for part in counted}) > 1 and not (
-            all(map(_has_fingerprints, counted)) and _are_alike([part.run for part in counted])
-        ):
+        instances = {part.run.instance for part in counted}
+        if len(instances) > 1 and not _have_comparable_fingerprints(counted):
             yield from _whole_slots(counted, "same_values")
 
 
-def _has_fingerprints(part: Part) -> bool:
-    return any(part.slot in coverage.fingerprints for coverage in part.run.coverages)
-
-
-def _are_alike(runs: Sequence[Run]) -> bool:
-    return len({run.source for run in runs if run.parts}) < 2
+def _have_comparable_fingerprints(parts: Sequence[Part]) -> bool:
+    sources = {part.run.source for part in parts}
+    return len(sources) < 2 and all(part.has_fingerprints for part in parts)
 
 
 def _with_neighbours(run: Run) -> Iterator[tuple[Part, Part | None, Part | None]]:

@@ -61,6 +61,7 @@ class Part:
     """The milliseconds that it bills. Empty if it has no record."""
     is_inside: bool
     """Whether it belongs to the stretch of time that is being added up."""
+    has_fingerprints: bool = False
     is_counted: bool = True
 
     @property
@@ -121,7 +122,8 @@ def _recorded_runs(selection: Selection, seconds: range) -> Iterator[Run]:
         amount = value.average * run.slot_seconds
         if remainder := record.coverage.remainders.get(value.counter):
             amount = max(amount + Decimal(remainder) / 1000, Decimal())
-        run.parts.append(Part(run, value, value.stamp, amount, seen, value.stamp in seconds))
+        slot, cells = value.stamp, record.coverage.fingerprints
+        run.parts.append(Part(run, value, slot, amount, seen, slot in seconds, slot in cells))
     return (runs[key] for key in sorted(runs))
 
 
