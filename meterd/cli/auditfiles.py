@@ -11,11 +11,11 @@ import click
 
 from meterd.base.text import counted, printable
 from meterd.config.keyfiles import read_public_keys
-from meterd.usage.read.blocks import Block, read_blocks
+from meterd.usage.read.blocks import extents_of, read_blocks
 from meterd.usage.read.folders import files_at
 from meterd.usage.read.summary import Discard, ReadSummary, Unreadable
 from meterd.usage.read.unpacking import seekable_copy
-from meterd.usage.read.verify import Keyring
+from meterd.usage.read.verify import Keyring, Work
 
 F = TypeVar("F", bound=Callable[..., None])
 
@@ -53,7 +53,7 @@ def read_keyring(paths: Sequence[Path], contract: str | None) -> Keyring:
 
 
 @contextmanager
-def open_audit_files(files: Sequence[Path]) -> Iterator[tuple[Iterator[Block], ReadSummary]]:
+def open_audit_files(files: Sequence[Path]) -> Iterator[tuple[Iterator[Work], ReadSummary]]:
     """The files' blocks, and a summary that names each discarded line on stderr."""
     summary = ReadSummary(listener=_print_to_stderr)
     files = [file for path in files for file in files_at(path, summary, _say_skipped)]
@@ -84,7 +84,7 @@ def _print_to_stderr(event: Discard | Unreadable) -> None:
 
 def _blocks(
     files: Sequence[Path], summary: ReadSummary, advance: Callable[[int], None]
-) -> Iterator[Block]:
+) -> Iterator[Work]:
     done = 0
     for path in files:
         with ExitStack() as stack:
@@ -93,6 +93,12 @@ def _blocks(
             )
             if not file.seekable():
                 file = stack.enter_context(seekable_copy(file))
+            elif path != _STDIN and (extents := extents_of(path, file)):
+                for extent in extents:
+                    advance(done + extent.stop)
+                    yield extent
+                done += extents[-1].stop
+                continue
             for block in read_blocks(file, "stdin" if path == _STDIN else str(path), summary):
                 advance(done + file.tell())
                 yield block

@@ -23,10 +23,13 @@ _CELL = re.compile(r"""["']?([^|]+(?:\|[^|]*){6}\|[A-Za-z0-9+/=]+)["']?[,;\t ]*"
 _AFTER_SIGNATURE = re.compile(r"(?<=[A-Za-z0-9+/]{42}=)(?![=|])")
 
 
-def whole_rows(chunks: Iterable[bytes]) -> Iterator[str]:
-    """Pieces of the text that each hold whole rows, with `\\n` between them and none at the end."""
+def whole_rows(chunks: Iterable[bytes], *, is_start: bool = True) -> Iterator[str]:
+    """Pieces of the text that each hold whole rows, with `\\n` between them and none at the end.
+
+    Only the start of a file can show that it is in UTF-16 or UTF-32.
+    """
     rest, after_return = "", False
-    for text in _decoded(chunks):
+    for text in _decoded(chunks, is_start):
         if not text:
             continue
         start = 1 if after_return and text[0] == "\n" else 0
@@ -47,7 +50,7 @@ def whole_rows(chunks: Iterable[bytes]) -> Iterator[str]:
         yield rest
 
 
-def _decoded(chunks: Iterable[bytes]) -> Iterator[str]:
+def _decoded(chunks: Iterable[bytes], is_start: bool) -> Iterator[str]:
     """An audit line is ASCII, so without its zeros it reads the same in every encoding.
 
     That rescues files that were joined from several encodings, as PowerShell's `>>` does. A file
@@ -56,7 +59,7 @@ def _decoded(chunks: Iterable[bytes]) -> Iterator[str]:
     narrow = codecs.getincrementaldecoder("utf-8")("surrogateescape")
     wide = None
     for index, (chunk, following) in enumerate(pairwise(chain(chunks, [b""]))):
-        if index == 0 and (encoding := marked_encoding(chunk)) not in (None, "utf-8"):
+        if is_start and index == 0 and (encoding := marked_encoding(chunk)) not in (None, "utf-8"):
             wide = codecs.getincrementaldecoder(encoding or "")("replace")
         if wide and encoding and _hides_lines(chunk + following[:4096], encoding):
             wide = None

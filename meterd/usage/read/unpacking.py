@@ -99,6 +99,12 @@ def unpack(
     yield from _Unpacker(limits, unreadable).leaves(file, name)
 
 
+def is_plain_text(head: bytes, name: str) -> bool:
+    """Whether a file that starts so is text as it stands, and not in UTF-16 or UTF-32."""
+    is_packed = archive_kind(head, name) or head.startswith(tuple(_UNSUPPORTED))
+    return not is_packed and marked_encoding(head) in (None, "utf-8")
+
+
 def archive_kind(head: bytes, name: str) -> str | None:
     if head.startswith(b"\x1f\x8b"):
         return "gzip"

@@ -9,12 +9,20 @@ import pytest
 
 from meterd.formats.keys import Crypto
 from meterd.formats.line import Reason
+from meterd.usage.read import blocks as block_reading
 from meterd.usage.read import verify
-from meterd.usage.read.blocks import Block
+from meterd.usage.read.blocks import Block, extents_of, read_blocks
 from meterd.usage.read.summary import ReadSummary
-from meterd.usage.read.verify import DIGEST_BYTES, DigestSet, Keyring, count_lines, genuine_lines
+from meterd.usage.read.verify import (
+    DIGEST_BYTES,
+    DigestSet,
+    Keyring,
+    count_lines,
+    genuine_items,
+    genuine_lines,
+)
 from tests.support.archives import log, read
-from tests.support.lines import CONTRACT, key, line, texts
+from tests.support.lines import CONTRACT, key, line, record, texts
 
 LINES = texts(range(1, 6))
 
@@ -129,8 +137,100 @@ def test_a_killed_worker_loses_no_block(blocks):
 
 
 def test_without_processes_the_work_is_done_here(blocks, monkeypatch):
-    def no_semaphores(most):
+    def no_semaphores(most, may_fork):
         raise NotImplementedError
 
     monkeypatch.setattr(verify, "worker_pool", no_semaphores)
     assert Counter(verify.on_every_core(lambda block: os.getpid(), blocks)) == {os.getpid(): 40}
+
+
+def test_records_are_checked_like_lines_and_counted_apart():
+    genuine = record().text
+    forged = genuine.replace('"slot":600', '"slot":300')
+    in_a_spreadsheet = '"' + record(2).text.replace('"', '""') + '"'
+    rows = [
+        genuine,
+        LINES[0],
+        genuine,
+        forged,
+        genuine[:-9],
+        in_a_spreadsheet + ",",
+        record(3).text + LINES[1],
+    ]
+    summary, blocks = ReadSummary(), [Block("f", 1, "\n".join(rows))]
+    found = genuine_items(blocks, Keyring((key().public,)), summary)
+    assert sorted((item.type, item.counter) for item in found) == [
+        *[("C", 1), ("C", 2), ("C", 3), ("S", 1), ("S", 2)]
+    ]
+    assert (summary.total.valid, summary.total.duplicate, summary.total.records) == (2, 0, 3)
+    assert list(map(str, summary.discards)) == ["f:4: bad signature", "f:5: cut short"]
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [
+        LINES[2].replace("|1.00|", "|0.00|"),
+        LINES[2] + "====",
+        line(3, contract="OTHER").text,
+        line(3, signer=key("other")).text,
+        line(3, "1" * 12).text.replace("|S|", "|X|"),
+    ],
+)
+def test_one_bad_line_among_clean_ones_is_found(odd):
+    keyring = Keyring((key().public,), CONTRACT)
+    found, summary = read(log([*LINES[:2], odd, *LINES[3:]]), keyring=keyring)
+    assert (found, [run.first for run in summary.discards]) == (LINES[:2] + LINES[3:], [3])
+
+
+def by_extents(path, mapper=map):
+    with path.open("rb") as file:
+        extents = extents_of(path, file)
+        assert file.tell() == 0
+    summary = ReadSummary()
+    found = genuine_items(extents, Keyring((key().public,)), summary, mapper)
+    return extents, found, summary
+
+
+@pytest.fixture
+def small_extents(monkeypatch):
+    monkeypatch.setattr(block_reading, "_EXTENT_BYTES", 700)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_reading_by_extents_gives_the_same_lines_and_numbers(tmp_path, small_extents, seed):
+    chance, path, ending = random.Random(seed), tmp_path / "log", ["\n", "\r\n"][seed % 2]
+    odd = ["", "", "März", f" {LINES[0]}", f"{LINES[1]}\r{LINES[2]}", LINES[3][:99], record().text]
+    rows = [*texts(range(1, 31)), *chance.choices(odd, k=12)]
+    chance.shuffle(rows)
+    data = ending.join(rows).encode(chance.choice(["utf-8-sig", "cp1252"]))
+    path.write_bytes(data + ending.join(["", *LINES]).encode("utf-16-le")[: seed % 3 * 9999])
+    extents, found, summary = by_extents(path)
+    usual = ReadSummary()
+    expected = genuine_items(read_blocks(path, str(path), usual), Keyring((key().public,)), usual)
+    assert len(extents) > 5
+    assert sorted(item.text for item in found) == sorted(item.text for item in expected)
+    assert (summary.discards, summary.files) == (usual.discards, usual.files)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        log(LINES * 9).decode().encode("utf-16"),
+        "\r".join(LINES * 9).encode(),
+        b"%PDF-" + log(LINES * 9),
+    ],
+)
+def test_a_file_that_cannot_be_cut_at_line_feeds_has_no_extents(tmp_path, small_extents, data):
+    (tmp_path / "log").write_bytes(data)
+    assert by_extents(tmp_path / "log")[0] == []
+
+
+def test_a_file_that_is_replaced_while_it_is_read_is_reported(tmp_path, small_extents):
+    for name in ("log", "new"):
+        (tmp_path / name).write_bytes(log(LINES * 9))
+    _, found, summary = by_extents(tmp_path / "log")
+    (tmp_path / "new").replace(tmp_path / "log")
+    assert list(found) == []
+    assert [cause for _, cause in summary.unreadable] == [
+        "cannot read it: it changed while it was being read; try again"
+    ]
