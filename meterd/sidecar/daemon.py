@@ -17,6 +17,7 @@ import signal
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from meterd import __version__
 from meterd.base import sdnotify
@@ -29,7 +30,6 @@ from meterd.errors import MeterdError, StorageError
 from meterd.sidecar.changes import changed_settings
 from meterd.sidecar.jobs import Jobs
 from meterd.sidecar.metering import Metering
-from meterd.sidecar.monitoring import MetricsServer, serving_metrics
 from meterd.sidecar.self_check import SelfCheck
 from meterd.sidecar.signing import publish_keys
 from meterd.sidecar.site import Site
@@ -39,6 +39,9 @@ from meterd.trail.api import Trail
 from meterd.trail.events import Kind, Point
 from meterd.trail.factory import open_trail
 from meterd.upload.uploader import MAX_SKEW
+
+if TYPE_CHECKING:
+    from meterd.sidecar.monitoring import MetricsServer
 
 log = logging.getLogger(__name__)
 
@@ -118,6 +121,8 @@ class Daemon:
             serving_daemon_state(site.folder, self._state, self._checks.check_now)
         )
         if site.settings.monitoring:
+            from meterd.sidecar.monitoring import serving_metrics
+
             self._metrics = await stack.enter_async_context(
                 serving_metrics(
                     site.settings.monitoring, self._trail, lambda: (self._site, self._state())
