@@ -70,28 +70,46 @@ def _string(text):
 
 
 class Client:
-    """MQTT 3.1.1 over a bare socket. Each call returns once the broker has answered."""
+    """MQTT over a bare socket. Each call returns once the broker has answered.
 
-    def __init__(self, port, client_id, *, clean=True, user=None, password=None, keepalive=600):
-        self.socket = socket.create_connection(("127.0.0.1", port), timeout=60)
+    `level` is 3 for MQTT 3.1, 4 for 3.1.1, or 5. `over` is a socket to use in place of `port`.
+    """
+
+    def __init__(
+        self,
+        port,
+        client_id,
+        *,
+        clean=True,
+        user=None,
+        password=None,
+        keepalive=600,
+        level=4,
+        over=None,
+    ):
+        self.socket = over or socket.create_connection(("127.0.0.1", port), timeout=60)
+        self._no_properties = b"\0" * (level == 5)
         flags = clean << 1 | (user is not None) << 7 | (password is not None) << 6
         names = [text for text in (client_id, user, password) if text is not None]
-        header = _string("MQTT") + struct.pack("!BBH", 4, flags, keepalive)
+        header = _string("MQIsdp" if level == 3 else "MQTT")
+        header += struct.pack("!BBH", level, flags, keepalive)
+        if level == 5:  # The session is kept for a day unless it is clean, as in older versions.
+            header += b"\5\x11" + struct.pack("!I", 0 if clean else 86400)
         self._send(0x10, header + b"".join(map(_string, names)))
-        self.session_present, self.return_code = self._expect(0x20)
+        self.session_present, self.return_code = self._expect(0x20)[:2]
 
     def subscribe(self, topic="t"):
-        self._send(0x82, b"\0\1" + _string(topic) + b"\0")
+        self._send(0x82, b"\0\1" + self._no_properties + _string(topic) + b"\0")
         self._expect(0x90)
         return self
 
     def unsubscribe(self, topic="t"):
-        self._send(0xA2, b"\0\1" + _string(topic))
+        self._send(0xA2, b"\0\1" + self._no_properties + _string(topic))
         self._expect(0xB0)
         return self
 
     def publish(self, topic="p", payload=b"x"):
-        self._send(0x32, _string(topic) + b"\0\1" + payload)
+        self._send(0x32, _string(topic) + b"\0\1" + self._no_properties + payload)
         self._expect(0x40)
         return self
 

@@ -1,36 +1,21 @@
 """Thousands of real clients come and go, while the sidecar is killed and the log is rotated."""
 
-import calendar
-import gzip
-import math
 import random
-import signal
 import time
-from collections import Counter
 
 from tests.support.mosquitto import Mosquitto
-from tests.support.mosquitto_clients import Sidecar, allow_sockets
-from tests.support.programs import wait_until
+from tests.support.mosquitto_clients import Sidecar, Truth, allow_sockets, rotate
 
 CLIENTS = 2400
 SLOT = 2
 SECONDS = 14
 
 
-class Churn:
-    """Each change to the count is noted with the times between which the broker made it."""
-
+class Churn(Truth):
     def __init__(self, broker):
-        self.broker, self.changes = broker, []
-        self.clients, self.counting, self.stored = {}, set(), set()
+        super().__init__(SLOT)
+        self.broker, self.clients, self.stored = broker, {}, set()
         self._chance = random.Random(7)
-
-    def _change(self, name, counts, action):
-        before = time.time()
-        action()
-        if counts != (name in self.counting):
-            self.changes.append((before, time.time(), 1 if counts else -1))
-            self.counting ^= {name}
 
     def arrive(self, number):
         chance = self._chance
@@ -41,13 +26,13 @@ class Churn:
         def connect():
             self.clients[name] = self.broker.client(name, clean=clean)
 
-        self._change(name, name in self.stored and not clean, connect)
+        self.change(name, name in self.stored and not clean, connect)
         self.stored = self.stored - {name} if clean else self.stored | {name}
         if old:
             old.drop()
         client = self.clients[name]
         if request := chance.choice([client.subscribe, client.publish, client.unsubscribe, None]):
-            self._change(name, True, request)
+            self.change(name, True, request)
         else:
             client.ping()
 
@@ -60,35 +45,7 @@ class Churn:
             client.socket.recv(1)  # Returns once the broker has noticed.
             client.drop()
 
-        self._change(name, False, self._chance.choice([client.disconnect, vanish]))
-
-    def bounds(self, start):
-        """The least and the most that a slot can be, as the log drops fractions of a second."""
-        least = most = 0
-        for before, after, step in self.changes:
-            # The broker's clock is coarse, and it may be read a moment before the work is done.
-            moments = math.floor(before - 0.02), math.floor(after)
-            shares = [step * min(SLOT, max(0, start + SLOT - at)) / SLOT for at in moments]
-            least, most = least + min(shares), most + max(shares)
-        return least, most
-
-
-def rotate(broker, number):
-    """As Debian does: rename, reload, compress."""
-    old = broker.log.rename(broker.log.with_name(f"mosquitto.log-2026030{number}"))
-    broker.program.send(signal.SIGHUP)
-    wait_until(broker.log.exists, "the new log")
-    old.with_name(old.name + ".gz").write_bytes(gzip.compress(old.read_bytes(), 1))
-    old.unlink()
-
-
-def slots_of(sidecar):
-    slots = Counter()
-    for line in (sidecar.folder / "logs/audit_log.txt").read_text().splitlines():
-        fields = line.split("|")
-        start = calendar.timegm(time.strptime(fields[4], "%Y-%m-%d %H:%M:%S UTC"))
-        slots[start] += float(fields[5])
-    return slots
+        self.change(name, False, self._chance.choice([client.disconnect, vanish]))
 
 
 def test_every_slot_matches_the_script_and_the_count_returns_to_zero(programs, tmp_path):
@@ -114,10 +71,10 @@ def test_every_slot_matches_the_script_and_the_count_returns_to_zero(programs, t
     while churn.clients:
         churn.depart()
     ended = time.time()
-    sidecar.program.wait_for(lambda: max(slots_of(sidecar)) > ended, "a slot after the end")
+    sidecar.program.wait_for(lambda: max(sidecar.slots()) > ended, "a slot after the end")
     assert (sidecar.counts(), sidecar.program.stop()) == ((0, 0), 0)
 
-    slots = slots_of(sidecar)
+    slots = sidecar.slots()
     assert sorted(slots) == list(range(min(slots), max(slots) + 1, SLOT))
     assert min(slots) <= began
     for start, average in slots.items():

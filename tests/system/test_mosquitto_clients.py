@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from tests.support.mosquitto import Mosquitto
+from tests.support.mosquitto import VERSIONS, Client, Mosquitto
 from tests.support.mosquitto_clients import WebsocketClient, packet
 from tests.support.mosquitto_log import ODD_IDS, ODD_TOPICS, ODD_USERS, ParsedLog, Rig
 from tests.support.programs import free_port, wait_until, which
@@ -172,3 +172,69 @@ async def test_a_broker_that_logs_no_connects_is_not_billed_as_empty(
     await rig.stop()
     assert rig.slots == {}
     client.drop()
+
+
+@pytest.mark.parametrize("version", ["2.0.21", "2.1"])
+@pytest.mark.parametrize("log_types", [("all",), ()])
+def test_a_client_whose_keepalive_is_refused_after_its_connect_never_counts(
+    programs, tmp_path, version, log_types
+):
+    broker = Mosquitto(programs, tmp_path, "max_keepalive 60", version=version, log_types=log_types)
+    tail = Tail(broker)
+    for refusals in (1, 2):  # The first one leaves a stored session behind.
+        client = broker.client("a", clean=False, keepalive=600)
+        assert client.return_code == 2
+        logged(broker, "ad socket read/write", refusals)
+        assert tail.counts() == (0, 0)
+        client.drop()
+    assert broker.log.read_text().count("New client connected") == 2
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_an_idle_mqtt_3_1_client_is_prestarted_unless_its_session_was_stored(
+    programs, tmp_path, version
+):
+    broker = Mosquitto(programs, tmp_path, version=version)
+    tail, first = Tail(broker), broker.client("a", clean=False, level=3).ping()
+    assert tail.counts() == (0, 1)
+    first.subscribe().disconnect()
+    again = broker.client("a", clean=False, level=3).ping()
+    assert tail.counts() == (1, 0)
+    again.drop()
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_client_named_unknown_counts_like_any_other_while_sockets_close(
+    programs, tmp_path, version
+):
+    broker = Mosquitto(programs, tmp_path, version=version)
+    tail, witness = Tail(broker), broker.client("witness")
+
+    def bare():
+        opened = broker.log.read_text().count("New connection")
+        connection = socket.create_connection(("127.0.0.1", broker.port), timeout=60)
+        logged(broker, "New connection", opened + 1)
+        return connection
+
+    def close(connection):
+        connection.shutdown(socket.SHUT_WR)
+        connection.recv(1)
+        connection.close()
+        witness.ping()
+
+    early, late = bare(), bare()
+    client = broker.client("<unknown>").subscribe()
+    close(early)
+    close(bare())
+    assert tail.counts() == (1, 1)
+    client.disconnect()
+    assert tail.counts() == (0, 1)
+    client = broker.client("<unknown>").subscribe()
+    close(late)
+    assert tail.counts() == (1, 1)
+    slow = bare()
+    close(client.socket)
+    other = Client(None, "slow", over=slow)
+    assert tail.counts() == (0, 2)
+    other.drop()
+    witness.drop()

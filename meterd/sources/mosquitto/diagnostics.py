@@ -68,9 +68,10 @@ def _may_resolve_to(name: str, host: str) -> bool:
 
 
 def find_config(log: Path, named: str) -> BrokerConfig | None:
-    """The file that the log names, or else the usual one, provided that it can write this log.
+    """The file that the log names, or else the usual one, provided that it is this broker's.
 
-    The file that the log names may also send it to syslog or to the broker's output.
+    A file is the broker's if it sends the log here. So is one that the log names by its full path,
+    unless that is the usual path, which a broker in a container may have as well.
     """
     for path in (log.parent / named, USUAL_FILE) if named else (USUAL_FILE,):
         try:
@@ -78,12 +79,9 @@ def find_config(log: Path, named: str) -> BrokerConfig | None:
         except (ConfigError, OSError):
             continue
         files = [value[4:].strip() for key, value in settings if _names_file(key, value)]
-        if any(os.path.realpath(path.parent / file) == os.path.realpath(log) for file in files):
-            return _summarise(path, settings)
-        is_passed_on = not files or any(
-            key == "log_dest" and value in ("stdout", "stderr", "syslog") for key, value in settings
-        )
-        if is_passed_on and path == Path(named):
+        is_here = any(os.path.realpath(path.parent / at) == os.path.realpath(log) for at in files)
+        is_passed_on = ("log_dest", "syslog") in settings or not files
+        if is_here or (path == Path(named) and (path != USUAL_FILE or is_passed_on)):
             return _summarise(path, settings)
     return None
 

@@ -74,8 +74,9 @@ class BrokerWatch:
     def target(self) -> tuple[str, int] | None:
         """Where probes go."""
         if self.listener:
-            is_usable = self._is_current and self._logs_probes(self.listener.port)
-            address = self.listener.address if is_usable and self.is_listening else None
+            is_ours = self._is_current and self.is_listening and not self.has_ended
+            is_usable = is_ours and self._logs_probes(self.listener.port)
+            address = self.listener.address if is_usable else None
         else:
             address = self._settings.address
         return address if self._settings.probing and address not in self._fruitless else None
@@ -199,7 +200,7 @@ class BrokerWatch:
         self._is_reached |= not (self.listener or attempt.failure)
         proofs = self._log.reader.proofs
         if attempt.probe and (self.listener or self._is_reached):
-            proofs.expect(attempt.probe)
+            proofs.expect(attempt.probe, is_local=self.listener is not None)
 
 
 def format_address(address: tuple[str, int]) -> str:

@@ -16,12 +16,15 @@ from typing import Any
 from zlib import crc32
 
 from meterd.metering.events import Cleared, Connected, Disconnected, Event, Requested
+from meterd.sources.base import is_meter
 from meterd.sources.mosquitto.parser.patterns import BEFORE_USER, MAX_ID_BYTES
 
 # What is known of a session is packed into one number, because there may be millions of them:
 # these flags, and above them a checksum of its address, or 0 if that is unknown.
 ACTIVE, WEBSOCKET, AMBIGUOUS = 1, 2, 4
 _FLAG_BITS = 3
+# Any client can take such an id, so only a few go uncounted.
+_MAX_METERS = 4
 
 
 def address_bits(address: str) -> int:
@@ -31,7 +34,7 @@ def address_bits(address: str) -> int:
 class ClientTable:
     """The table of connected clients. Every change is appended to `events`.
 
-    The ids in `own` are never entered.
+    The ids in `own` are never entered, and the connections of a few other meters never count.
     """
 
     def __init__(self, own: Collection[str]) -> None:
@@ -46,6 +49,7 @@ class ClientTable:
         self.had_brackets = False
         """Some id since the last `clear` held a bracket."""
         self._same_prefix: dict[str, int] = {}
+        self._meters: list[str] = []
 
     def state(self) -> dict[str, Any]:
         return {
@@ -55,6 +59,7 @@ class ClientTable:
             "twins": dict(self._same_prefix),
             "suspended": dict(self.suspended),
             "unsure": list(self.unsure),
+            "meters": list(self._meters),
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -62,6 +67,7 @@ class ClientTable:
         self.due = OrderedDict(sorted(state["due"].items(), key=lambda item: item[1]))
         self._same_prefix = dict(state["twins"])
         self.suspended, self.unsure = dict(state.get("suspended", {})), set(state.get("unsure", ()))
+        self._meters = list(state.get("meters", ()))
         self.had_brackets = any("(" in name for name in (*self.entries, *self.suspended))
 
     def find(self, client: str) -> str | None:
@@ -84,6 +90,8 @@ class ClientTable:
     def join(self, at: float, name: str, entry: int) -> None:
         """Replaces any session of that name."""
         if name not in self.own:
+            if is_meter(name) and self._admit_meter(name):
+                entry &= ~ACTIVE
             self.entries[name] = entry
             self.had_brackets |= "(" in name
             self.events.append(Connected(at, name, bool(entry & ACTIVE)))
@@ -93,6 +101,11 @@ class ClientTable:
                 self.suspended.pop(name, None)
                 self.unsure.discard(name)
 
+    def _admit_meter(self, name: str) -> bool:
+        others = [other for other in self._meters if other != name and other in self.entries]
+        self._meters = [*others, name][:_MAX_METERS]
+        return name in self._meters
+
     def join_same_prefix(self, at: float, name: str) -> None:
         """Another long id begins as `name` does. Requests cannot be told apart, so it counts."""
         self._same_prefix[name] = self._same_prefix.get(name, 0) + 1
@@ -100,7 +113,7 @@ class ClientTable:
 
     def request(self, at: float, name: str) -> None:
         entry = self.entries[name]
-        if not entry & ACTIVE:
+        if not (entry & ACTIVE or name in self._meters):
             self.entries[name] = entry | ACTIVE
             self.events.append(Requested(at, name))
             self.unsure.discard(name)

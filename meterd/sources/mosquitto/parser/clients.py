@@ -252,6 +252,7 @@ class ClientTracker:
         if not (accepted and last_connect and last_connect[1] in self.table.entries):
             return
         _, name, resumes_silently = last_connect
+        self.table.due.pop(name, None)  # Debug lines are on, so its requests will show.
         entry = self.table.entries[name]
         if entry & AMBIGUOUS:
             self.table.rename(at, name, client)
@@ -341,9 +342,8 @@ class ClientTracker:
             return True
         # Only a session can end with a DISCONNECT.
         is_nameless = client == _UNKNOWN_CLIENT and not address and how != "disconnected."
-        if refused == client or (
-            (is_nameless or how.endswith("not authorised.")) and self._sockets
-        ):
+        was_refused = refused == client or (is_nameless and refused is not None)
+        if was_refused or ((is_nameless or how.endswith("not authorised.")) and self._sockets):
             self._sockets.remove_any(at)
             return True
         return False

@@ -54,7 +54,7 @@ class Proofs:
         """How many untrusted probes were not logged, although other connections are."""
         self._broker = broker
         self._lifecycle = lifecycle
-        self._sees_our_ports = False
+        self._is_local = self._sees_our_ports = False
         self._late_ports: list[int] = []
         self._late_until = 0.0
 
@@ -62,6 +62,7 @@ class Proofs:
         return {
             "pending": list(self.pending),
             "trusted": self.is_trusted,
+            "local": self._is_local,
             "direct": self._sees_our_ports,
             "late": [list(self._late_ports), self._late_until],
         }
@@ -69,13 +70,12 @@ class Proofs:
     def restore(self, state: Mapping[str, Any]) -> None:
         self.pending = [Probe(*probe) for probe in state["pending"]]
         self.is_trusted, self._sees_our_ports = state["trusted"], state["direct"]
+        self._is_local = state["local"]
         self._late_ports, self._late_until = list(state["late"][0]), state["late"][1]
 
-    @property
-    def is_waiting(self) -> bool:
-        return bool(self.pending or self._late_ports)
-
-    def expect(self, probe: Probe) -> None:
+    def expect(self, probe: Probe, *, is_local: bool) -> None:
+        """`is_local` says that it went to a listener which is shown to be the broker's."""
+        self._is_local = is_local
         # One that lies ahead was made before the clock was set back.
         self.pending = [earlier for earlier in self.pending if earlier.began <= probe.began]
         if len(self.pending) < _MAX_PENDING and (probe.port or not self.pending):
@@ -98,18 +98,20 @@ class Proofs:
         # A broker that has stopped or started since owes no line. A start that lies ahead of our
         # own clock tells nothing about the order.
         since = broker.started_at if broker.started_at < self.now + self.patience else 0
-        owed = [p for p in self.pending if p.began > since and broker.running is not False]
+        owed = [p for p in self.pending if p.began >= since and broker.running is not False]
         limit = min(at, self.now) - self.patience
         self.pending = [probe for probe in owed if probe.connected >= limit]
         if not (missed := [probe.port for probe in owed if probe.connected < limit]):
             return
-        if self.is_trusted or not broker.connects:
-            self._lifecycle.suspend(at, PROBE_MISSED)
-            broker.is_unproved = True
-        else:
-            # More likely than lost lines is an address that does not lead to this broker.
+        may_have_gone_astray = broker.connects and not self.is_trusted
+        if may_have_gone_astray and not self._is_local:
             self._lifecycle.go_blind(broker.alive_at, PROBE_MISSED, Cause.NO_PROOF)
+        else:
+            self._lifecycle.suspend(at, PROBE_MISSED)
+        if may_have_gone_astray:
             self.fruitless += 1
+        else:
+            broker.is_unproved = True
         self._late_ports += missed
         self._late_until = at + self.patience
 
@@ -117,6 +119,8 @@ class Proofs:
         """The broker logged a connection. Some lines do not give its port."""
         broker = self._broker
         broker.connects, broker.connection_at, broker.is_unproved = True, at, False
+        if not (self.pending or self._late_ports):
+            return
         if port and port in self._late_ports:
             self._sees_our_ports = True
             self._came_late(at, port)

@@ -38,6 +38,8 @@ class LogReader:
         self.fingerprints = Fingerprints()
         self.has_times = False
         """The lines' times come from the log, and so are the same for every reader."""
+        self.last_stamp = "\n"
+        """The timestamp of the last line as it was written, if it had one."""
         self.strange_lines = 0
         """How many lines in a row were not understood."""
         self._subscribe_lines = SubscribeLines(self.broker, self.clients)
@@ -50,7 +52,8 @@ class LogReader:
             "life": self.lifecycle.state(),
             "echoes": self._subscribe_lines.state(),
             "proofs": self.proofs.state(),
-            "samples": self.fingerprints.state(),
+            "fingerprints": self.fingerprints.state(),
+            "last_stamp": self.last_stamp,
             "strange": self.strange_lines,
         }
 
@@ -61,8 +64,9 @@ class LogReader:
         self._subscribe_lines.restore(state["echoes"])
         if "proofs" in state:
             self.proofs.restore(state["proofs"])
-            self.fingerprints.restore(state["samples"])
+            self.fingerprints.restore(state["fingerprints"])
             self.strange_lines = state["strange"]
+            self.last_stamp = state["last_stamp"]
 
     def take_events(self) -> list[Event]:
         table = self.clients.table
@@ -108,7 +112,9 @@ class LogReader:
             )
         if known:
             self.strange_lines = 0
-            self.lifecycle.wrote(at)
+            # A warning may reach the log by itself, while the broker's other output is buffered.
+            if self.broker.alive_at or not message.startswith(patterns.IGNORED):
+                self.lifecycle.wrote(at)
         elif not patterns.BEFORE_FILTER.search(message):  # An older client's subscribe line.
             self.strange_lines += 1
         return known
@@ -161,14 +167,9 @@ class LogReader:
         self._note_connection(at, address, is_new=True)
 
     def _note_connection(self, at: float, address: str, *, is_new: bool) -> None:
-        broker = self.broker
-        # Most connections come in a second that has had one, and tell nothing more.
-        is_first = int(at) != int(broker.connection_at)
-        if not is_first and broker.connects and not self.proofs.is_waiting:
-            return
         digits = address.rpartition(":")[2]
         port = int(digits) if digits.isdecimal() and len(digits) < 6 else 0
-        if port and is_first:
+        if port:
             self._add_sample(at, port)
         self.proofs.connection(at, port if is_new else 0)
 
@@ -220,6 +221,8 @@ class LogReader:
                 self.lifecycle.hide_connects(at)
         elif what.startswith(("SUBACK", "UNSUBACK")):
             self._subscribe_lines.end()
+        elif what.startswith("PINGRESP to "):  # The line for the ping itself may have been torn.
+            self.clients.noticed(at, what[12:], active=False)
         elif self.clients.is_learning and what.startswith("PUBLISH to "):
             # Only a client that subscribed, now or in a stored session, is sent anything.
             self._request(at, patterns.possible_ids(what[11:], patterns.BEFORE_TOPIC))

@@ -46,9 +46,9 @@ class Scanner:
         reader, timestamps = self._reader, self._timestamps
         start = slow_until = 0
         while end := text.find("\n", start) + 1:
-            line, prefix = text[start : end - 1], timestamps.prefix
+            line, prefix = text[start : end - 1], timestamps.prefix if start else reader.last_stamp
             is_usual = line.startswith(prefix) and ": " not in line[len(prefix) :]
-            if not is_usual and self._is_torn(line, text[end : end + len(prefix)]):
+            if not is_usual and self._is_torn(line, prefix, text[end : end + len(prefix)]):
                 reader.lifecycle.lose_track(TORN)
                 timestamps.reopen()  # Or a change of style could make every line look torn.
             elif (message := timestamps.split(line)) is None:
@@ -65,13 +65,14 @@ class Scanner:
                     if slow_until > end and self._changes_nothing(text, end, slow_until):
                         end = slow_until
             start = end
+        if start:
+            reader.last_stamp = timestamps.prefix
 
-    def _is_torn(self, line: str, next_stamp: str) -> bool:
-        timestamps = self._timestamps
-        if timestamps.time is None or not (shape := _shape_of(timestamps.prefix)):
+    def _is_torn(self, line: str, last_stamp: str, next_stamp: str) -> bool:
+        if self._timestamps.time is None or not (shape := _shape_of(last_stamp)):
             return False
         own = shape.match(line)
-        stamp = own[0] if own else timestamps.prefix
+        stamp = own[0] if own else last_stamp
         if own and next_stamp == stamp:
             return False
         for later in shape.finditer(line, 1):
@@ -86,7 +87,7 @@ class Scanner:
             if not _ABOUT_A_MESSAGE.match(rest):
                 return True
         elif message.endswith("not authorised.") or (
-            patterns.parse_connect(message) and not rest.startswith("New ")
+            patterns.parse_connect(message) and not patterns.parse_connect(rest)
         ):
             return True
         subscribers = patterns.possible_ids(message, patterns.BEFORE_FILTER)

@@ -69,6 +69,9 @@ class SubscribeLines:
         if not (subscribers or self._broker.unsubscribes):
             return False
         imitates = message.startswith(patterns.MEANINGFUL)
+        if imitates and self._ends_a_longer_id(message):
+            self._broker.doubt = IMITATED
+            return False
         if self._clients.requested(at, subscribers):
             self._broker.subscribes = True
         elif not (imitates and self._broker.unsubscribes and self.read_unsubscribe(at, message)):
@@ -82,6 +85,18 @@ class SubscribeLines:
             return False
         self._broker.unsubscribes = True
         return True
+
+    def _ends_a_longer_id(self, message: str) -> bool:
+        """Whether it is both a subscribe by `Client x` and the disconnect of a connected `x 0 y`.
+
+        It is then taken for the disconnect, which bills less, and can affect only such an id.
+        """
+        find = self._clients.table.find
+        if not (ending := patterns.parse_ending(message)):
+            return False
+        names = [name for name in (ending[0], ending[0].rpartition(" [")[0]) if find(name)]
+        subscribers = patterns.possible_ids(message, patterns.BEFORE_FILTER)
+        return any(map(patterns.BEFORE_FILTER.search, names)) and any(map(find, subscribers))
 
     def _would_change_the_count(self, message: str) -> bool:
         if not (ending := patterns.parse_ending(message)):

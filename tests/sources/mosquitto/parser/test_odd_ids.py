@@ -93,6 +93,13 @@ def test_without_debug_an_imitation_that_could_be_real_is_reported():
     assert "imitates" in log.reader.broker.doubt
 
 
+@pytest.mark.parametrize("version", VERSIONS)
+def test_without_debug_a_disconnect_that_reads_like_a_subscribe_ends_its_session(version):
+    broker, log = Wording(version, ("subscribe",)), ParsedLog()
+    log.read(broker.start(), broker.connect("Client x"), broker.join("x 0 y"))
+    assert log.read(broker.leave("x 0 y")) == (0, 1)
+
+
 def test_any_bytes_are_read_without_harm():
     chance, broker, log = random.Random(1), Wording(), ParsedLog()
     real = as_log(broker.start() + broker.join("a") + broker.publish("a") + broker.leave("a"))

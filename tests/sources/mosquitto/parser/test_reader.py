@@ -2,6 +2,7 @@ import pytest
 
 from meterd.metering.events import Blind, Cleared, Requested, Seeing
 from meterd.metering.sessions import Sessions
+from meterd.sources.base import new_client_id
 from meterd.sources.mosquitto.parser.reader import LogReader
 from tests.support.clock import MARCH_5
 from tests.support.mosquitto_log import VERSIONS, ParsedLog, Wording, as_log
@@ -169,6 +170,20 @@ def test_the_brokers_own_bridge_is_no_session(from_the_start):
     log.read(broker.start() if from_the_start else [], broker.join("a"))
     assert log.read(broker.publish("local.host.up"), broker.deliver("local.host.up")) == (1, 0)
     assert log.read(["Client local.host.up [10.0.0.2:1883] disconnected."]) == (1, 0)
+
+
+def test_a_reload_does_not_make_an_idle_client_count():
+    broker, log = started(grace=10)
+    log.read(broker.connect("idle"), ["Reloading config."])
+    assert log.read(broker.bare(1), at=MARCH_5 + 30) == (0, 1)
+
+
+def test_the_connections_of_a_few_other_meters_do_not_count():
+    broker, log = started()
+    ids = [new_client_id() for _ in range(6)]
+    assert log.read(*map(broker.join, ids[:5])) == (1, 4)
+    log.restart()
+    assert log.read(broker.publish(ids[1]), broker.leave(ids[0]), broker.join(ids[5])) == (1, 4)
 
 
 def test_only_our_exact_id_is_left_out():
