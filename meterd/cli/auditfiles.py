@@ -12,7 +12,7 @@ import click
 from meterd.base.text import counted, printable
 from meterd.config.keyfiles import read_public_keys
 from meterd.usage.read.blocks import extents_of, read_blocks
-from meterd.usage.read.folders import files_at
+from meterd.usage.read.folders import files_at, records_left_out
 from meterd.usage.read.summary import Discard, ReadSummary, Unreadable
 from meterd.usage.read.unpacking import seekable_copy
 from meterd.usage.read.verify import Keyring, Work
@@ -71,6 +71,14 @@ def describe_summary(summary: ReadSummary) -> str:
     if count := len(summary.unreadable):
         text += f"; {counted(count, 'file')} could not be read in full"
     return text
+
+
+def say_what_was_left_out(files: Sequence[Path], summary: ReadSummary) -> None:
+    """For a command whose figures depend on having everything."""
+    if summary.total.invalid or summary.unreadable:
+        click.echo(describe_summary(summary), err=True)
+    for path in records_left_out(files):
+        click.echo(f"{path} was not given; without it, the vendor's figures may differ", err=True)
 
 
 def _say_skipped(path: Path) -> None:

@@ -14,15 +14,14 @@ from meterd.base.clock import parse_duration
 from meterd.base.text import counted
 from meterd.cli.auditfiles import (
     audit_file_arguments,
-    describe_summary,
     open_audit_files,
     read_keyring,
+    say_what_was_left_out,
 )
 from meterd.cli.tables import columns
 from meterd.errors import MeterdError
 from meterd.usage.aggregate import LENGTHS, add_up
 from meterd.usage.calendar import plain_terms, zone_named
-from meterd.usage.read.folders import records_left_out
 from meterd.usage.read.verify import genuine_items, on_every_core
 from meterd.usage.render.export import figures_csv, figures_json
 from meterd.usage.render.page import report_page
@@ -130,10 +129,7 @@ def report(
         months = add_up(items, slot_seconds=slot, zone=zone_named(timezone))
     terms = partial(plain_terms, timezone=timezone, limit=limit, slot_seconds=contract_slot)
     reports = make_reports(months, terms=terms)
-    for path in records_left_out(files):
-        click.echo(f"{path} was not given; without it, the vendor's figures may differ", err=True)
-    if summary.total.invalid or summary.unreadable:
-        click.echo(describe_summary(summary), err=True)
+    say_what_was_left_out(files, summary)
 
     if as_json:
         click.echo(figures_json(reports, details=details))

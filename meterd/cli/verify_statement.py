@@ -10,9 +10,9 @@ from meterd.base.atomic_io import storage_errors
 from meterd.base.text import printable
 from meterd.cli.auditfiles import (
     audit_file_arguments,
-    describe_summary,
     open_audit_files,
     read_keyring,
+    say_what_was_left_out,
 )
 from meterd.config.keyfiles import read_public_keys
 from meterd.errors import FormatError, MeterdError
@@ -69,8 +69,7 @@ def verify_statement(
     with open_audit_files(files) as (blocks, summary):
         items = genuine_items(blocks, keyring, summary, on_every_core)
         near = _near(items, list(wanted.values()))
-    if summary.total.invalid or summary.unreadable:
-        click.echo(describe_summary(summary), err=True)
+    say_what_was_left_out(files, summary)
 
     replaced = {statement.replaces: statement.number for statement in signed.values()}
     for index, (text, statement) in enumerate(wanted.items()):

@@ -8,9 +8,11 @@ import subprocess
 
 import pytest
 
+from meterd.formats.coverage import Period, Quality
 from tests.support.archives import log, zipped
+from tests.support.clock import MARCH_5
 from tests.support.commands import command_fixture  # noqa: F401
-from tests.support.lines import key, line, texts
+from tests.support.lines import key, line, record, texts
 from tests.support.programs import METERD, meterd
 
 LINES = [line(1, "2.00").text, line(2, "8.50").text, line(4, "3.00").text]
@@ -110,3 +112,98 @@ def test_html_with_its_name_forgotten_overwrites_no_audit_log(command, folder):
     done = command("report", "--key", "key.txt", "--html", "good.txt", "sent.zip", expect=2)
     assert "would overwrite good.txt" in done.err
     assert (folder / "good.txt").read_bytes() == log(LINES)
+
+
+@pytest.fixture
+def site(folder):
+    """An audit folder. Its count was approximate for the first of three slots."""
+    start, middle, end = (1000 * (MARCH_5 + seconds) for seconds in (0, 600, 1800))
+    periods = (
+        Period(start, middle, Quality.APPROXIMATE, "polled"),
+        Period(middle, end, Quality.EXACT),
+    )
+    files = {
+        "audit_log.history.txt": texts([1, 2]),
+        "audit_log.txt": texts([3]),
+        "coverage_log.txt": [record(3, 1, 3, periods=periods).text],
+        "meterd.log": [f"DEBUG uploading {LINES[0]}"],
+        "state/checkpoint.json": [json.dumps(LINES)],
+        **{name: ["text"] for name in ("README.txt", "statements.txt", "trail.000001.log")},
+    }
+    (folder / "logs" / "state").mkdir(parents=True)
+    for name, rows in files.items():
+        (folder / "logs" / name).write_bytes(log(rows))
+    return folder / "logs"
+
+
+def test_an_audit_folder_gives_its_lines_and_records_and_nothing_else(command, site):
+    done = command("verify", "--key", "key.txt", "logs")
+    assert (done.out, done.err) == (
+        "3 valid, 0 duplicate, 0 invalid; 1 valid coverage record\n",
+        "",
+    )
+    alone = json.loads(command("verify", "--key", "key.txt", "--json", "logs/coverage_log.txt").out)
+    assert (alone["valid"], alone["records"]) == (0, 1)
+
+
+def test_in_a_folder_logs_of_any_name_are_read_and_other_files_are_named(command, folder):
+    (folder / "sent").mkdir()
+    (folder / "sent" / "März.txt").write_bytes("\r\n".join(["Title", *LINES]).encode("utf-16"))
+    (folder / "sent" / "more").write_bytes(zipped({"a": log([*texts([5]), record(1, 5, 5).text])}))
+    (folder / "sent" / "notes.txt").write_text("Dear vendor")
+    (folder / "sent" / "loop").symlink_to(".")
+    (folder / "sent" / "gone").symlink_to("nowhere")
+    os.mkfifo(folder / "sent" / "pipe")
+    done = command("verify", "--key", "key.txt", "--json", "sent", expect=1)
+    found = json.loads(done.out)
+    assert (found["valid"], found["duplicate"], found["records"]) == (4, 0, 1)
+    assert [file["file"] for file in found["unreadable"]] == ["sent/gone"]
+    assert "sent/notes.txt: skipped, as it is not an audit log" in done.err
+
+
+def test_warnings_and_shares_show_in_every_form(command, site):
+    def report(*options):
+        return command("report", "--key", "key.txt", *options, "logs")
+
+    sentence = (
+        "The count of site site-1 was not exact for 10 minutes, because it asks the broker at "
+        "intervals, and can miss short sessions."
+    )
+    (row,) = json.loads(report("--json", "--details").out)
+    assert [warning["message"] for warning in row["warnings"]] == [sentence]
+    assert row["shares"] == {"exact": 66.67, "approximate": 33.33, "blind": 0, "unknown": 0}
+    assert (row["slots"], row["servers"][0]["site"]) == (3, "site-1")
+    (row,) = csv.DictReader(report("--csv").out.splitlines())
+    assert (row["warnings"], row["warning_text"]) == ("approximate", sentence)
+    assert row["exact_percent"] == "66.67"
+    table, page = " ".join(report().out.split()), report("--html", "-").out
+    assert all(sentence in text and "66.67%" in text for text in (table, page))
+    assert '<line class="doubt doubt-approximate" x1="0.0%" x2="33.5%"' in page
+    assert report("--json").err == "these figures have 1 warning; add --details\n"
+
+
+def test_report_says_when_the_records_beside_a_log_were_not_given(command, site):
+    done = command("report", "--key", "key.txt", "logs/audit_log.txt", "logs/audit_log.history.txt")
+    assert done.err.startswith("logs/coverage_log.txt was not given")
+    assert "Warnings" not in done.out
+
+
+def test_months_and_times_follow_the_time_zone(command, folder):
+    april = MARCH_5 + 27 * 86400 - 9 * 3600
+    lines = [line(1, "5.00", stamp=april - 600), line(2, "7.00", stamp=april)]
+    (folder / "log").write_bytes(log(one.text for one in lines))
+    options = ("report", "--key", "key.txt", "log", "--timezone")
+    rows = json.loads(command(*options, "Asia/Tokyo", "--json").out)
+    assert [(row["month"], row["peak"], row["peak_slot"]) for row in rows] == [
+        ("2026-03", 5, "2026-03-31T14:50:00Z"),
+        ("2026-04", 7, "2026-03-31T15:00:00Z"),
+    ]
+    assert "2026-04 7.00 2026-04-01 00:00" in " ".join(command(*options, "Asia/Tokyo").out.split())
+    assert ">1 Apr</text>" in command(*options, "Asia/Tokyo", "--html", "-").out
+    assert '"Tokyo" is not a time zone' in command(*options, "Tokyo", expect=2).err
+
+
+def test_the_contracts_slot_length_decides_whether_slots_are_too_long(command):
+    options = ("report", "--key", "key.txt", "--csv", "good.txt")
+    assert "slot_length" not in command(*options).out
+    assert "slot_length" in command(*options, "--contract-slot", "5m").out

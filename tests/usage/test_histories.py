@@ -1,5 +1,6 @@
 """Random histories of restarts, crashes, restores, twins and clones, against their true load."""
 
+import json
 from decimal import Decimal
 from fractions import Fraction
 from math import floor
@@ -9,8 +10,12 @@ import pytest
 
 from meterd.formats.warning import Kind
 from meterd.usage.aggregate import add_up
+from meterd.usage.calendar import plain_terms, zone_named
+from meterd.usage.render.export import figures_json
 from meterd.usage.statistics import make_reports
+from tests.support.billing import clerk_fixture, open_clerk_fixture  # noqa: F401
 from tests.support.clock import MARCH_5
+from tests.support.commands import command_fixture  # noqa: F401
 from tests.support.worlds import random_history, true_totals
 
 START = MARCH_5 - 4 * 86400 - 5 * 600  # The histories cross the end of February.
@@ -60,3 +65,19 @@ def test_a_slot_that_was_all_seen_is_billed_exactly(seeds):
             assert any(
                 w.kind == Kind.OVERLAP and w.start < at + slot and w.end > at for w in warnings
             )
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 120))]
+)
+def test_the_vendor_has_the_same_figures_and_warnings_however_the_lines_arrive(clerk, seed):
+    random, _, signed, _, _, _ = played(seed, complete=False)
+    zone = random.choice(["UTC", "Atlantic/Azores", "America/Noronha", "America/St_Johns"])
+    clerk.run(f"set-contract ID --limit 40 --timezone {zone}")
+    signed.sort(key=lambda item: random.random() if seed % 2 else item.instance)
+    for at in range(3):
+        clerk.store(signed[at * len(signed) // 3 : (at + 1) * len(signed) // 3])
+        theirs = json.loads(clerk.run("figures ID --json").out)
+    months = add_up(signed, zone=zone_named(zone))
+    ours = make_reports(months, terms=lambda month: plain_terms(month, zone, limit=40))
+    assert theirs == json.loads(figures_json(ours))

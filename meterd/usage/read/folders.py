@@ -5,6 +5,7 @@ lines. Any other file that meterd did not put there is named, so that none is le
 """
 
 import os
+import re
 import stat
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -15,6 +16,8 @@ from meterd.usage.read.unpacking import CHUNK_BYTES, archive_kind
 
 _LOG_NAMES = ("audit_log", "coverage_log")
 _NAMES = Folder(Path())
+# meterd's other files. Its application log quotes audit lines at DEBUG.
+_OWN_LOG = re.compile(r"meterd\.log(\..*)?|trail(\.[0-9]+)?\.log(\..*)?|\..*\.new")
 _NO_LOGS = {_NAMES.statements.name, _NAMES.receipts.name, _NAMES.public_key.name, "README.txt"}
 
 
@@ -38,18 +41,20 @@ def files_at(path: Path, summary: ReadSummary, skipped: Callable[[Path], None]) 
         # An upload appends to the history before it shortens the pending file. So while a sidecar
         # runs, reading the pending file first loses no line.
         for name in sorted(names, key=lambda name: (".history." in name, name)):
+            if name in _NO_LOGS or _OWN_LOG.fullmatch(name):
+                continue
             file = Path(folder, name)
             try:
                 if _is_log(file):
                     yield file
-                elif name not in _NO_LOGS:
+                else:
                     skipped(file)
             except OSError as error:
                 unreadable(error)
 
 
 def _is_log(file: Path) -> bool:
-    if not stat.S_ISREG(file.stat().st_mode) or file.name in _NO_LOGS:
+    if not stat.S_ISREG(file.stat().st_mode):
         return False
     with file.open("rb") as opened:
         head = opened.read(CHUNK_BYTES)
