@@ -119,9 +119,10 @@ def _child(folder: Path, name: str) -> Path:
 
 
 def _cleaned(lines: list[bytes]) -> Iterator[str]:
-    for line in lines:
-        if line := (line if line.isascii() else _BYTE_ORDER_MARKS.sub(b"", line)).strip():
-            yield line.decode("latin-1")
+    if all(map(bytes.isascii, lines)):  # The usual case, with no step in Python for each line.
+        return map(bytes.decode, filter(None, map(bytes.strip, lines)))
+    stripped = (_BYTE_ORDER_MARKS.sub(b"", line).strip() for line in lines)
+    return (line.decode("latin-1") for line in stripped if line)
 
 
 def well_formed(texts: Iterable[str]) -> Iterator[Line]:

@@ -63,7 +63,7 @@ def without_records(holdings: Holdings) -> Holdings:
 
 def holdings_digest(rows: Iterable[Iterable[str]]) -> str:
     """Each row is a stream's contract, instance and type, and its counters as text."""
-    listed = sorted(text for text in map("|".join, rows) if not text.endswith("|"))
+    listed = sorted([text for text in map("|".join, rows) if text[-1] != "|"])
     return hashlib.sha256("\n".join(listed).encode()).hexdigest()
 
 

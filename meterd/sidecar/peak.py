@@ -6,7 +6,7 @@ is worked out first, and if the rules agree there, the other slots need no close
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import chain
@@ -17,7 +17,7 @@ from meterd.auditlog.pending import Pending
 from meterd.base.atomic_io import storage_errors
 from meterd.formats.line import SESSIONS
 from meterd.sidecar.site import Site
-from meterd.usage.aggregate import MARGIN_SECONDS, add_up
+from meterd.usage.aggregate import add_up
 from meterd.usage.calendar import month_of, seconds_of
 from meterd.usage.statistics import MonthFigures, make_reports
 
@@ -32,15 +32,16 @@ class Peak:
 
 def month_peak(site: Site) -> Peak | None:
     month = month_of(int(site.clock.now()))
-    by_stamp = _lines_by_stamp(site, month)
+    sums, texts = defaultdict[str, int](int), defaultdict(list)
+    for stamp, average, text in _lines(site, month):
+        digits = average.replace(".", "")  # Hundredths. The rules will refuse a damaged line.
+        sums[stamp] += int(digits) if digits.isdecimal() and len(digits) < 20 else 0
+        texts[stamp].append(text)
     # Slots shorter than the usual ten minutes may have to be averaged, which only the rules can do.
-    if by_stamp and all(stamp.endswith("0:00 UTC") for stamp in by_stamp):
-        stamps, reach = sorted(by_stamp), MARGIN_SECONDS // 600
-        highest = max(stamps, key=lambda stamp: _plain_sum(by_stamp[stamp]))
-        at = stamps.index(highest)
-        near = (by_stamp[stamp] for stamp in stamps[max(at - reach, 0) : at + reach + 1])
-        found = _figures(site, month, list(chain.from_iterable(near)))
-        if found and found.peak * 100 == _plain_sum(by_stamp[highest]):
+    if sums and all(stamp.endswith("0:00 UTC") for stamp in sums):
+        highest = max(sorted(sums), key=sums.__getitem__)
+        found = _figures(site, month, texts[highest])
+        if found and found.peak * 100 == sums[highest]:
             return Peak(found.peak, found.peak_slot)
     found = this_month(site)
     return Peak(found.peak, found.peak_slot) if found else None
@@ -48,31 +49,24 @@ def month_peak(site: Site) -> Peak | None:
 
 def this_month(site: Site) -> MonthFigures | None:
     month = month_of(int(site.clock.now()))
-    return _figures(site, month, list(chain.from_iterable(_lines_by_stamp(site, month).values())))
+    return _figures(site, month, [text for _, _, text in _lines(site, month)])
 
 
-def _lines_by_stamp(site: Site, month: str) -> dict[str, list[str]]:
-    folder, found = site.folder, defaultdict(list)
+def _lines(site: Site, month: str) -> Iterator[tuple[str, str, str]]:
+    """The stamp, the average and the whole text of each line of the month, all unchecked."""
+    folder = site.folder
     with storage_errors(f"read {folder.path}"):
         history = folder.lines(folder.history, month_offset(folder, month))
         for text in chain(folder.lines(folder.pending), history):
-            fields = text.split("|", 5)
-            if len(fields) == 6 and fields[4].startswith(month) and fields[2] == SESSIONS:
-                found[fields[4]].append(text)
-    return found
-
-
-def _plain_sum(texts: Iterable[str]) -> int:
-    """In hundredths. A damaged line counts for nothing."""
-    averages = (text.split("|", 6)[5].replace(".", "") for text in texts)
-    return sum(int(digits) for digits in averages if digits.isdecimal() and len(digits) < 20)
+            fields = text.split("|", 6)
+            if len(fields) == 7 and fields[4].startswith(month) and fields[2] == SESSIONS:
+                yield fields[4], fields[5], text
 
 
 def _figures(site: Site, month: str, lines: Sequence[str]) -> MonthFigures | None:
     instances = {text.split("|", 4)[3] for text in lines}
-    records = (
-        text for text in _records(site, month) if instances.intersection(text.split("|", 4)[3:4])
-    )
+    named = ((text.split("|", 4), text) for text in _records(site, month))
+    records = (text for fields, text in named if len(fields) == 5 and fields[3] in instances)
     with storage_errors(f"read {site.folder.path}"):
         items = lines_and_records(chain(lines, records))
         ours = (x for x in items if x.contract == site.contract and x.signer(site.keys.public))
