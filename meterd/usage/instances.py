@@ -5,8 +5,9 @@ needs, and sets aside what is voided.
 
 A record is believed only where it fits the line: the line's counter is among the record's, and its
 stamp starts a slot that the record says was seen. If two records say different things about one
-line, neither is believed. Such a line counts as it stands, like one that never had a record, and
-the doubt is kept for a warning.
+line, or its counter was signed twice, none is believed. That happens when a machine is cloned with
+its memory, so that one instance runs twice. Such a line counts as it stands, like one that never
+had a record, and the doubt is kept for a warning.
 """
 
 import re
@@ -129,7 +130,7 @@ class Instance:
             (found.voided_records if is_voided else found.records).append(record)
         claims = _claims(values, records)
         for value in values:
-            claimed = claims.get(value.counter, ())
+            claimed = claims.get(value.counter, [])
             if voids:
                 named = (claimed or records)[-1:]
                 site = named[0].coverage.site if named else server_name(value.mac, self.name)
@@ -137,7 +138,7 @@ class Instance:
                     found.voided.append((value, site))
                     continue
                 claimed = [record for record in claimed if record not in found.voided_records]
-            if match := _match(value, claimed):
+            if value.counter not in self._conflicts and (match := _match(value, claimed)):
                 found.matched.append(match)
             else:
                 found.bare.append(value)
@@ -182,30 +183,34 @@ def _interned(average: Decimal) -> Decimal:
     return average
 
 
-def _claims(values: list[SlotValue], records: list[Record]) -> dict[int, Sequence[Record]]:
+def _claims(values: list[SlotValue], records: list[Record]) -> dict[int, list[Record]]:
     """For each line's counter, the records of the line's time that list it."""
-    claims: dict[int, Sequence[Record]] = {}
+    claims = defaultdict(list)
     for record in records:
         coverage = record.coverage
         low, high = (bisect_left(values, at, key=_STAMP) for at in (coverage.start, coverage.end))
         listed = set(coverage.lines) if low < high else ()
         for value in values[low:high]:
             if value.counter in listed:
-                claims[value.counter] = (*claims.get(value.counter, ()), record)
+                claims[value.counter].append(record)
     return claims
 
 
 def _match(value: SlotValue, records: Sequence[Record]) -> Match | None:
     if not records or value.stamp % records[0].coverage.slot_seconds:
         return None
-    if len(records) > 1 and len({_account(value, record) for record in records}) > 1:
+    if len(records) > 1 and not _agree(value, records):
         return None
     seen = records[0].coverage.seen_in(value.stamp)
     return Match(value, records[0], seen) if seen else None
 
 
-def _account(value: SlotValue, record: Record) -> tuple[object, ...]:
-    """What a record says about one line."""
-    said = record.coverage
-    remainder = said.remainders.get(value.counter)
-    return said.site, said.slot_seconds, said.source, said.seen_in(value.stamp), remainder
+def _agree(value: SlotValue, records: Sequence[Record]) -> bool:
+    """Whether they say the same about a line. A later one may know more of its fingerprints."""
+    every, slot = [record.coverage for record in records], value.stamp
+    accounts = {
+        (c.site, c.slot_seconds, c.source, c.seen_in(slot), c.remainders.get(value.counter))
+        for c in every
+    }
+    cells = [set(c.fingerprints[slot]) for c in every if slot in c.fingerprints]
+    return len(accounts) == 1 and (not cells or bool(set.intersection(*cells)))

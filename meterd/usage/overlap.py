@@ -8,7 +8,8 @@ count as one broker's until their fingerprints are seen to differ.
 
 Among the parts of one broker, the figures use those that do not overlap in time and together have
 the highest amount. So a restart's parts add up, and of two that overlap the higher one counts.
-The result is never more than the broker really had.
+The result is never more than the broker really had. It is less if the lower part also saw a time
+that the higher one did not, and that time is reported.
 
 Without a shared fingerprint, lines add up, and the `_suspect` functions look for a reason to warn.
 Nothing here depends on the order in which lines arrived: runs come sorted by instance id.
@@ -32,8 +33,12 @@ from meterd.usage.sums import Finding, State, between, union
 
 Found = Iterator[tuple[Finding, RangeSet]]
 
+NOT_COUNTED = "not_counted"
+
 # No honest set of meters comes near this many ways to choose. Past it, the lowest are dropped.
 _MAX_CHOICES = 256
+# A part is compared with at most this many that began before it, which bounds the work.
+_MAX_METERS = 64
 
 
 @dataclass(eq=False)
@@ -141,8 +146,11 @@ def _count_once(views: Sequence[_View]) -> Found:
                         yield Finding(State.OVERLAP, part.run.site), common
     for parts in _connected(doubles):
         chosen = _highest_without_overlap(parts)
+        counted = union(part.seen for part in chosen)
         for part in parts:
             part.is_counted = part in chosen
+            if part.is_inside and not part.is_counted:
+                yield Finding(State.OVERLAP, part.run.site, NOT_COUNTED), part.seen - counted
 
 
 def _parting(one: _View, other: _View) -> float:
@@ -176,7 +184,8 @@ def _overlapping(parts: Iterable[Part]) -> Iterator[tuple[Part, Part, RangeSet]]
     """The pairs from different instances that bill the same milliseconds, and which those are."""
     earlier: list[Part] = []
     for part in _in_order(parts):
-        earlier = [other for other in earlier if other.seen.ranges[-1][1] >= part.seen.ranges[0][0]]
+        start = part.seen.ranges[0][0]
+        earlier = [other for other in earlier[-_MAX_METERS:] if other.seen.ranges[-1][1] >= start]
         for other in earlier:
             if other.run.instance != part.run.instance and (common := other.seen & part.seen):
                 yield other, part, common

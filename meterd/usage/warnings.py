@@ -18,6 +18,7 @@ from meterd.formats.warning import Kind, Shares, UsageWarning
 from meterd.metering.causes import Cause
 from meterd.usage.aggregate import LINES_MISSING
 from meterd.usage.instances import RECORD_CONTRADICTED, RECORD_MISSING
+from meterd.usage.overlap import NOT_COUNTED
 from meterd.usage.slots import USUAL_SECONDS, next_start
 from meterd.usage.sums import Finding, MonthUsage, State, between, holes, union
 
@@ -217,8 +218,7 @@ def _warnings(
             duration += f", in {len(period.ranges):,} periods"
         kind = _KINDS[finding.state]
         message = _wording(finding, duration, terms.at(start).slot_seconds)
-        has_reason = kind in (Kind.BLIND, Kind.APPROXIMATE, Kind.POSSIBLE_OVERLAP)
-        reason = finding.detail if has_reason else None
+        reason = None if kind in (Kind.CLOCK, Kind.SLOT_LENGTH) else finding.detail or None
         yield UsageWarning(kind, message, finding.site, start, end, seconds, reason)
 
 
@@ -237,10 +237,18 @@ def _wording(finding: Finding, duration: str, agreed_slot: int) -> str:
     if state is State.APPROXIMATE:
         return f"The count of site {name} was not exact for {duration}{because}."
     if state is State.UNRECORDED:
-        trouble = {RECORD_MISSING: "are missing", RECORD_CONTRADICTED: "do not fit its lines"}
+        trouble = {
+            RECORD_MISSING: "are missing",
+            RECORD_CONTRADICTED: "contradict each other or its lines",
+        }
         return (
-            f"The coverage records of site {name} {trouble[detail]} for {duration}. Its lines are "
+            f"The coverage records of site {name} {trouble[detail]}, for {duration}. Its lines are "
             "counted as they stand, but nothing says how exact they are."
+        )
+    if state is State.OVERLAP and detail == NOT_COUNTED:
+        return (
+            f"{site} shared a slot with another meter of the same broker, and only the higher "
+            f"count is used. That leaves out {duration}, so the figures may be too low."
         )
     if state is State.OVERLAP:
         return (

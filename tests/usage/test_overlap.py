@@ -5,6 +5,7 @@ from decimal import Decimal
 import pytest
 
 from meterd.formats.coverage import Period, Quality, Record
+from meterd.formats.rangeset import RangeSet
 from meterd.usage.aggregate import add_up
 from meterd.usage.statistics import make_reports
 from tests.support.clock import MARCH_5 as T
@@ -84,6 +85,10 @@ def test_parts_that_do_not_overlap_add_up_and_of_those_that_do_the_highest_count
     for number, (start, end) in enumerate(lives):
         Sidecar(broker, signed, f"site-{number}").run(T + start, T + end)
     assert month(signed).peak == total
+    left_out = RangeSet.spanning(
+        (w.start, w.end - 1) for w in month(signed).warnings if w.reason == "not_counted"
+    )
+    assert len(left_out) == 600 - total * 50
 
 
 def test_twins_with_different_slot_lengths_are_counted_once():
@@ -262,3 +267,25 @@ def test_records_that_shrink_the_slots_of_their_lines_do_not_lower_a_bill_unmark
     records = [record(n, n, n, slot_seconds=1) for n in (1, 2, 3)]
     figures = month(LINES + records + run_of("other", [1, 1, 1]))
     assert ("blind", "nothing_reported") in kinds(figures)
+
+
+@pytest.mark.parametrize("clones_average", ["10.00", "7.00"])
+def test_an_instance_that_runs_twice_after_a_live_clone_is_not_halved_unmarked(clones_average):
+    signed = [line(1, "10.00"), line(1, clones_average)]
+    signed += [record(fingerprints={T: (letter * 11,)}) for letter in "AB"]
+    assert (month(signed).peak, kinds(month(signed))) == (
+        10,
+        {("approximate", "record_contradicted")},
+    )
+
+
+def test_a_line_that_was_signed_twice_does_not_pass_for_exact():
+    figures = month([*LINES, line(2, "12.00"), record(3, 1, 3)])
+    assert (figures.peak, kinds(figures)) == (12, {("approximate", "record_contradicted")})
+
+
+def test_sixty_meters_of_one_broker_are_counted_once():
+    broker, signed = steady(), []
+    for number in range(60):
+        Sidecar(broker, signed, f"site-{number}").run(T + number, T + 600)
+    assert month(signed).peak == 10

@@ -92,7 +92,8 @@ def chart(report: UsageReport) -> Html:
         width="100%",
         height=280,
     )
-    return element("figure", drawing, _legend(report, gaps, partial, doubts), class_="chart")
+    legend = _legend(report, gaps, partial, doubts)
+    return element("figure", drawing, legend, class_="chart with-doubts" if doubts else "chart")
 
 
 def _doubts(report: UsageReport) -> dict[Kind, RangeSet]:
@@ -103,9 +104,9 @@ def _doubts(report: UsageReport) -> dict[Kind, RangeSet]:
 
 
 def _doubt_marks(kind: Kind, seconds: RangeSet, frame: _Frame) -> Iterator[Html]:
-    """Along the top, one row for each kind."""
+    """Above the plot and the peak's label, one row for each kind."""
     shown = seconds & between(frame.seconds.start, frame.seconds.stop)
-    return _marks(shown, frame, f"doubt doubt-{kind}", str(-2 - 4 * _MARKED.index(kind)))
+    return _marks(shown, frame, f"doubt doubt-{kind}", str(-18 - 5 * _MARKED.index(kind)))
 
 
 def _step_seconds(report: UsageReport, slot_seconds: int) -> int:
