@@ -183,6 +183,7 @@ def test_a_hard_reset_loses_no_line_and_bills_nothing_for_the_time_down(machine)
 def test_the_upload_is_confirmed(machine):
     the_vendor_has_every_line(machine, "ACME-2026")
     machine.run("meterd status")
+    assert "Failed with result" not in machine.run("journalctl -q -u meterd -u meterd-receiver")
 
 
 def test_the_packaged_plugin_counts(machine):
