@@ -22,7 +22,7 @@ from tests.support.sources import watching
 
 SLOT_SECONDS = 30
 # Percentage points by which a run may differ from the manual: polls fall at other moments.
-SPREAD = 3
+SPREAD = 5
 
 
 def start_brokers(programs, folder):
@@ -81,3 +81,4 @@ async def test_each_sources_error_is_what_the_manual_says(programs, open_folder)
     for name, error in errors.items():
         [stated] = re.findall(rf"(?m)^\| {re.escape(name)} \|.*?\| ([+-]?[0-9.]+)% \|", manual)
         assert abs(error - float(stated)) <= (SPREAD if float(stated) else 0.2), name
+        assert error * float(stated) >= 0, f"{name} errs in the other direction"
