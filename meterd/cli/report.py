@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import click
@@ -22,6 +23,7 @@ from meterd.cli.tables import columns
 from meterd.errors import MeterdError
 from meterd.usage.aggregate import LENGTHS, add_up
 from meterd.usage.calendar import plain_terms, zone_named
+from meterd.usage.read.folders import open_records
 from meterd.usage.read.verify import genuine_items, on_every_core
 from meterd.usage.render.export import figures_csv, figures_json
 from meterd.usage.render.page import report_page
@@ -125,7 +127,7 @@ def report(
         raise click.UsageError(f"--html would overwrite {html}; name a new file, like report.html")
     keyring = read_keyring(keys, contract)
     with open_audit_files(files) as (blocks, summary):
-        items = genuine_items(blocks, keyring, summary, on_every_core)
+        items = genuine_items(chain(open_records(files), blocks), keyring, summary, on_every_core)
         months = add_up(items, slot_seconds=slot, zone=zone_named(timezone))
     terms = partial(plain_terms, timezone=timezone, limit=limit, slot_seconds=contract_slot)
     reports = make_reports(months, terms=terms)

@@ -8,6 +8,8 @@ import subprocess
 
 import pytest
 
+from meterd.auditlog.folder import Folder
+from meterd.auditlog.pending import Pending, Records
 from meterd.formats.coverage import Period, Quality
 from tests.support.archives import log, zipped
 from tests.support.clock import MARCH_5
@@ -127,7 +129,7 @@ def site(folder):
         "audit_log.txt": texts([3]),
         "coverage_log.txt": [record(3, 1, 3, periods=periods).text],
         "meterd.log": [f"DEBUG uploading {LINES[0]}"],
-        "state/checkpoint.json": [json.dumps(LINES)],
+        "state/upload.json": [json.dumps(LINES)],
         **{name: ["text"] for name in ("README.txt", "statements.txt", "trail.000001.log")},
     }
     (folder / "logs" / "state").mkdir(parents=True)
@@ -207,3 +209,11 @@ def test_the_contracts_slot_length_decides_whether_slots_are_too_long(command):
     options = ("report", "--key", "key.txt", "--csv", "good.txt")
     assert "slot_length" not in command(*options).out
     assert "slot_length" in command(*options, "--contract-slot", "5m").out
+
+
+def test_the_latest_lines_of_a_running_site_have_their_record_too(command, folder):
+    (folder / "running" / "state").mkdir(parents=True)
+    records = Records(closed=[record(1, 1, 1).text], open=record(2, 2, 2).text)
+    Pending(Folder(folder / "running")).commit({}, texts([1, 2]), lambda mark: records)
+    (row,) = json.loads(command("report", "--key", "key.txt", "--json", "--details", "running").out)
+    assert (row["slots"], row["shares"]["exact"], row["warnings"]) == (2, 100, [])

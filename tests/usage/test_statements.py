@@ -1,9 +1,10 @@
 """The vendor draws a statement up, and the licensee recomputes it from other files."""
 
-import hashlib
 import json
+import subprocess
 from dataclasses import replace
 from decimal import Decimal
+from pathlib import Path
 from random import Random
 
 import pytest
@@ -114,12 +115,15 @@ def test_a_statement_names_its_figures_and_exactly_what_it_covers():
             "seconds_over_limit": 600,
         }
     ]
-    text = "".join(f"{one.content}\n" for one in LINES)
+    manual = (Path(__file__).parents[2] / "docs" / "statements.md").read_text()
+    recipe = next(row for row in manual.splitlines() if "sha256sum" in row).replace("lines.txt", "")
+    text = "".join(f"{one.text}\n" for one in LINES[::-1])
+    digest = subprocess.run(["sh", "-c", recipe], input=text, capture_output=True, text=True).stdout
     assert document["covers"][1] == {
         "instance": INSTANCE,
         "type": "S",
         "counters": "1-3",
-        "digest": hashlib.sha256(text.encode()).hexdigest()[:32],
+        "digest": digest.strip(),
     }
     assert document["missing"] == [{"instance": INSTANCE, "type": "S", "counters": "4-8"}]
 

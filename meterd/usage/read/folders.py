@@ -8,9 +8,15 @@ import os
 import re
 import stat
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from meterd.auditlog.folder import Folder
+from meterd.auditlog.pending import Pending
+from meterd.base.text import printable
+from meterd.errors import MeterdError
+from meterd.formats.coverage import looks_like_record
+from meterd.usage.read.blocks import Block
 from meterd.usage.read.summary import ReadSummary
 from meterd.usage.read.unpacking import CHUNK_BYTES, archive_kind
 
@@ -61,6 +67,15 @@ def _is_log(file: Path) -> bool:
     if file.name.startswith(_LOG_NAMES) or archive_kind(head, file.name):
         return True
     return b" UTC|" in head.replace(b"\0", b"")
+
+
+def open_records(given: Sequence[Path]) -> Iterator[Block]:
+    """The record of a running site's latest lines, which only its checkpoint holds so far."""
+    for folder in (Folder(path) for path in given if path.is_dir()):
+        # Without it, those lines get a warning. That says more than an error about the state would.
+        with suppress(MeterdError):
+            for text in filter(looks_like_record, Pending(folder).records()[-1:]):
+                yield Block(printable(str(folder.state), 1000), 1, text)
 
 
 def records_left_out(given: Sequence[Path]) -> list[Path]:
