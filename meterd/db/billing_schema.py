@@ -63,7 +63,7 @@ voids = Table(
     Index("voids_by_contract", "contract"),
 )
 
-# Made with a month's sums, and small enough to read for every contract at once. `summary` is JSON.
+# Made with a month's sums, and small enough to read for every contract at once. The texts are JSON.
 month_summaries = Table(
     "month_summaries",
     metadata,
@@ -72,6 +72,7 @@ month_summaries = Table(
     Column("over_limit", Boolean, nullable=False),
     Column("has_warnings", Boolean, nullable=False),
     Column("summary", Text, nullable=False),
+    Column("sites", Text, nullable=False),
 )
 
 # Made with any of a contract's sums: what its sites have reported over all months, as JSON.

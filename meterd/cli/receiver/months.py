@@ -119,7 +119,7 @@ def _candidates(
         return
     every = rows.month_end(service.database, month, service.clock.now()).rows
     for row in sorted(every, key=lambda row: row.contract):
-        is_settled = row.closing and not (amend and row.if_amended)
+        is_settled = row.statement and not (amend and row.if_amended)
         outcome = Outcome.UNCHANGED if amend else Outcome.CLOSED_ALREADY
         yield row.contract, Result(outcome, row) if is_settled else None
 
@@ -128,7 +128,7 @@ def _outcome(result: Result) -> str:
     row = result.row
     match result.outcome:
         case Outcome.SIGNED:
-            done = f"amended, as statement {row.closing.number + 1}" if row.closing else "closed"
+            done = f"amended, as statement {row.statement + 1}" if row.statement else "closed"
             lacking = f" It says: {' '.join(row.present.incomplete)}" * bool(row.present.incomplete)
             return f"{done}, with peak {figure(row.present.peak, 'none')}.{lacking}"
         case Outcome.CLOSED_ALREADY if row.if_amended:
@@ -140,7 +140,7 @@ def _outcome(result: Result) -> str:
         case Outcome.OPEN:
             return f"not closed, as it is open. {result.refusal}"
         case Outcome.INCOMPLETE:
-            undone = "not amended" if row.closing else "not closed"
+            undone = "not amended" if row.statement else "not closed"
             return f"{undone}, as it is incomplete. {result.refusal} Wait, or use --force."
 
 

@@ -70,13 +70,13 @@ def read_accounts(
     """Without `names`, every contract's. With `month`, they are good for that month only."""
     near = month and [shifted(month, count) for count in (-1, 0, 1)]
     closed = statements.latest_closings(connection, names, near or None)
-    changes, stored = terms.changes_of(connection, names), voids.voids_of(connection, names)
+    changes, in_force = terms.changes_of(connection, names), voids.voids_in_force(connection, names)
     retired = sites.retirements_of(connection, names)
     return [
         Account(
             contract,
             changes.get(contract.id, ()),
-            [item.void for item in stored.get(contract.id, ()) if item.undone is None],
+            in_force.get(contract.id, ()),
             retired.get(contract.id, {}),
             closed.get(contract.id, {}),
         )

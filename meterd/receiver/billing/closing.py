@@ -90,7 +90,7 @@ def close_month(
         now = service.clock.now()
         with service.database.reading() as connection:
             [row] = read_rows(connection, month, now, [contract])
-            if row.closing and not amend:
+            if row.statement and not amend:
                 return Result(Outcome.CLOSED_ALREADY, row)
             if _would_say_the_same(connection, account, row):
                 return Result(Outcome.UNCHANGED, row)
@@ -148,7 +148,6 @@ def _sign_and_store(service: Service, draft: _Draft, row: MonthRow, context: Con
     )
     summary = replace(
         summarise(draft.sums, terms),
-        sites=(),
         missing=sessions.missing if sessions else 0,
         stated=row.present.stated,
         incomplete=row.present.incomplete,
@@ -178,7 +177,7 @@ def _sign_and_store(service: Service, draft: _Draft, row: MonthRow, context: Con
         event = Event(service.clock.now(), Kind.MONTH_CLOSE, Point.OUTPUT, context, as_text(facts))
         entry = system_chain.enter(service.ledger, connection, event)
         statements.add_statement(connection, closing, text, dump_months(draft.sums))
-        if row.closing and (row.closing.start, row.closing.stop) != (terms.start, terms.end):
+        if row.signed and (row.signed.start, row.signed.end) != (terms.start, terms.end):
             months.note_change(connection, contract)  # The months beside it move with it.
     entered = {system_chain.ENTERED: entry.id}
     service.trail.record(Kind.MONTH_CLOSE, Point.OUTPUT, context, **facts, **entered)

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 from meterd.formats.line import SESSIONS
@@ -25,6 +26,7 @@ _COLUMNS = (
     *(f"amended_{name}" for name in _AMENDED),
 )
 _encode = json.JSONEncoder(default=float).encode
+_write_edge = lru_cache(maxsize=256)(write_time)
 
 
 def described(row: MonthRow) -> dict[str, Any]:
@@ -36,7 +38,7 @@ def described(row: MonthRow) -> dict[str, Any]:
         "needs_attention": row.needs_attention,
         **_figures(row.figures),
         "late_lines": row.late_lines,
-        "statement": row.closing and row.closing.number,
+        "statement": row.statement,
         "if_amended": row.if_amended and _figures(row.present),
     }
 
@@ -63,8 +65,8 @@ def _figures(month: Summary) -> dict[str, Any]:
         "seconds_over_limit": month.seconds_over_limit,
         "conflicts": month.conflicts,
         "timezone": month.timezone,
-        "from": write_time(month.start),
-        "until": write_time(month.end),
+        "from": _write_edge(month.start),
+        "until": _write_edge(month.end),
         "shares": month.shares,
         "warnings": [warning.to_json() for warning in month.all_warnings],
         "incomplete": month.incomplete,

@@ -20,7 +20,7 @@ from meterd.formats.line import SESSIONS
 from meterd.formats.rangeset import RangeSet
 from meterd.formats.terms import Void
 from meterd.formats.warning import Kind, UsageWarning
-from meterd.receiver.billing.summary import Summary
+from meterd.receiver.billing.summary import SiteSummary, Summary
 from meterd.receiver.billing.words import local_time
 from meterd.receiver.store.sites import StreamWithHoles
 from meterd.usage.aggregate import LINES_MISSING, USUAL_SECONDS, slot_start
@@ -50,10 +50,13 @@ class Hole(NamedTuple):
 class Awaited:
     """What one month lacks. It is complete if there are no `reasons`."""
 
-    reasons: Sequence[str]
-    unreported: Sequence[UsageWarning]
+    reasons: tuple[str, ...]
+    unreported: tuple[UsageWarning, ...]
     missing: int
     """As in every report: the lines of sessions that are missing after one of this month."""
+
+
+_NOTHING = Awaited((), (), 0)
 
 
 @dataclass(frozen=True)
@@ -88,8 +91,10 @@ class Progress:
         self, month: Summary, voids: Sequence[Void], retired: Mapping[str, int], now: float
     ) -> Awaited:
         """While the month is open, a site is not yet late with what follows its last report."""
+        if self._covers(month):
+            return _NOTHING
         reasons, unreported = [], []
-        is_open, is_heard = now < month.end, bool(month.sites)
+        is_open, is_heard = now < month.end, month.has_sites
         for site, reported in self.sites.items():
             first, until = reported.ranges[0][0], self.reported_until(site, now)
             is_heard |= first < month.end <= until
@@ -111,11 +116,19 @@ class Progress:
             if hole.type == SESSIONS and hole.after is not None
             if month.start <= hole.after < month.end
         )
-        return Awaited([] if is_open else reasons, unreported, missing)
+        return Awaited(() if is_open else tuple(reasons), tuple(unreported), missing)
+
+    def _covers(self, month: Summary) -> bool:
+        """The usual case, in which every site has reported the whole month without a break."""
+        latest = (seconds.ranges[-1] for seconds in self.sites.values())
+        is_plain = month.has_sites and not (self.holes or month.warnings)
+        return is_plain and all(
+            low <= month.start and month.end - 1 <= high for low, high in latest
+        )
 
 
 def make_progress(
-    summaries: Sequence[Summary],
+    summaries: Sequence[SiteSummary],
     streams: Iterable[StreamWithHoles],
     voids: Sequence[Void],
     signers: Callable[[], Mapping[str, str]],
@@ -123,7 +136,7 @@ def make_progress(
     """`signers` gives each instance's key. It is called only for lines that state no MAC."""
     ranges: defaultdict[str, list[tuple[int, int]]] = defaultdict(list)
     macs: defaultdict[str, set[str]] = defaultdict(set)
-    for site in (site for summary in summaries for site in summary.sites):
+    for site in summaries:
         if site.reported and not site.voided:
             ranges[site.site] += ((low, high) for low, high in site.reported)
             macs[site.site].update(site.macs)
@@ -158,14 +171,13 @@ def _without_restarts(ranges: Iterable[tuple[int, int]]) -> RangeSet:
 
 
 def _holes(
-    stream: StreamWithHoles, summaries: Sequence[Summary], voids: Sequence[Void]
+    stream: StreamWithHoles, summaries: Sequence[SiteSummary], voids: Sequence[Void]
 ) -> Iterator[Hole]:
     site = stream.site or server_name(stream.mac, stream.instance)
-    voided = _voided(voids, site, stream.signer)
+    voided, own = _voided(voids, site, stream.signer), [m for m in summaries if m.site == site]
     for before, after, lines in stream.holes:
         known = after if before is None else before
-        slot = next((m.slot_seconds for m in summaries if m.start <= known < m.end), None)
-        slot = slot or USUAL_SECONDS
+        slot = next((m.slot_seconds for m in own if m.first <= known < m.until), USUAL_SECONDS)
         end, previous = (
             slot_start(after, slot),
             None if before is None else slot_start(before, slot),

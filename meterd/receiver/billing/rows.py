@@ -1,6 +1,6 @@
 """The month-end: one month of every contract, with its state. It reads no lines and no sums."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Set
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
@@ -13,8 +13,10 @@ from meterd.receiver.billing.progress import Progress
 from meterd.receiver.billing.summary import Summary, summarise
 from meterd.receiver.billing.sums import catch_up
 from meterd.receiver.billing.words import describe_amendment, describe_excess
-from meterd.receiver.store import months, sites
-from meterd.receiver.store.statements import Closing
+from meterd.receiver.store import contracts, months, sites, statements, voids
+
+# For more contracts than this, it is quicker to read them all than to name them in a query.
+_MAX_NAMES = 2000
 
 
 class State(StrEnum):
@@ -35,9 +37,9 @@ class MonthRow:
     state: State
     present: Summary
     """What a statement would say now."""
-    closing: Closing | None = None
+    statement: int | None = None
     signed: Summary | None = None
-    """What the latest statement says."""
+    """The number of the latest statement, and what it says."""
     archived: bool = False
     behind: bool = False
     """Whether lines are still being added up, so that the row may be out of date."""
@@ -53,16 +55,18 @@ class MonthRow:
 
     @property
     def late_lines(self) -> int:
-        if not (self.closing and self.signed and self.closing.number == self.present.late_for):
+        if self.signed is None:
             return 0
+        late = self.present.late_lines if self.present.late_for == self.statement else 0
         # A late line that conflicts with another has a counter that the statement covers.
-        return self.present.late_lines + max(0, self.present.conflicts - self.signed.conflicts)
+        return late + max(0, self.present.conflicts - self.signed.conflicts)
 
     @property
     def if_amended(self) -> Summary | None:
         """None unless late lines, a void or a dated change would make another statement."""
-        differs = self.signed and (self.late_lines or self.signed != self.present)
-        return self.present if differs else None
+        if self.signed is None or self.signed is self.present:
+            return None
+        return self.present if self.late_lines or self.signed != self.present else None
 
     @property
     def remarks(self) -> list[str]:
@@ -117,42 +121,49 @@ def read_rows(
 ) -> list[MonthRow]:
     """In the order of their ids, archived ones too. Call `catch_up` first."""
     # Statements are read first. Then none is compared with a summary that is older than it.
-    accounts = read_accounts(connection, names, month=month)
+    signed = statements.latest_summaries(connection, month, names)
+    listed = contracts.archived_by_name(connection, names)
     progress = sites.progress_of(connection, names)
     summaries = months.summaries_of_month(connection, month, names)
-    return [
-        _row(account, month, summaries.get(name), progress.get(name), now)
-        for account in accounts
-        for name in [account.contract.id]
-    ]
+    in_force, retired = (
+        voids.voids_in_force(connection, names),
+        sites.retirements_of(connection, names),
+    )
+    blank = _blank_summaries(connection, month, listed.keys() - summaries.keys())
+    rows = []
+    for name, archived in listed.items():
+        own = blank.get(name) or Summary.load(summaries[name])
+        number, said = signed.get(name, (None, None))
+        frozen = said and (own if said == summaries.get(name) else Summary.load(said))
+        reported = Progress.load(progress[name]) if name in progress else Progress()
+        lacks = reported.awaited(own, in_force.get(name, ()), retired.get(name, {}), now)
+        if lacks.missing or lacks.unreported or lacks.reasons:
+            own = replace(
+                own, missing=lacks.missing, stated=lacks.unreported, incomplete=lacks.reasons
+            )
+        state = State.INCOMPLETE if lacks.reasons else State.READY
+        state = State.CLOSED if number else State.OPEN if now < own.end else state
+        rows.append(MonthRow(name, month, state, own, number, frozen or None, archived))
+    return rows
 
 
 def changed_since_closing(connection: Connection, account: Account) -> list[str]:
     """The contract's closed months for which an amendment would differ."""
-    summaries = months.summaries_of_contract(connection, account.contract.id)
-    rows = (_row(account, month, summaries.get(month), None, 0) for month in sorted(account.closed))
-    return [row.month for row in rows if row.if_amended]
+    name, changed = account.contract.id, []
+    summaries = months.summaries_of_contract(connection, name)
+    for month, closing in sorted(account.closed.items()):
+        text, signed = summaries.get(month), Summary.load(closing.summary)
+        present = Summary.load(text) if text else summarise([], account.terms(month))
+        if MonthRow(name, month, State.CLOSED, present, closing.number, signed).if_amended:
+            changed.append(month)
+    return changed
 
 
-def _row(
-    account: Account, month: str, summary: str | None, progress: str | None, now: float
-) -> MonthRow:
-    own = Summary.load(summary) if summary else summarise([], account.terms(month))
-    reported = Progress.load(progress) if progress else Progress()
-    awaited = reported.awaited(own, account.voids, account.retired, now)
-    if awaited.missing or awaited.unreported or awaited.reasons:
-        own = replace(
-            own,
-            missing=awaited.missing,
-            stated=tuple(awaited.unreported),
-            incomplete=awaited.reasons,
-        )
-    if closing := account.closed.get(month):
-        state = State.CLOSED
-    elif now < own.end:
-        state = State.OPEN
-    else:
-        state = State.INCOMPLETE if awaited.reasons else State.READY
-    signed = Summary.load(closing.summary) if closing else None
-    archived = account.contract.archived is not None
-    return MonthRow(account.contract.id, month, state, own, closing, signed, archived)
+def _blank_summaries(connection: Connection, month: str, names: Set[str]) -> dict[str, Summary]:
+    """For the contracts that have no line near the month, so that only their terms can be told."""
+    accounts = read_accounts(connection, names if len(names) <= _MAX_NAMES else None, month=month)
+    return {
+        account.contract.id: summarise([], account.terms(month))
+        for account in accounts
+        if account.contract.id in names
+    }

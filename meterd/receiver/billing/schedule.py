@@ -10,7 +10,7 @@ begins. So however the zone changes, no second lies in two months or in none.
 import json
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date, timedelta
 from operator import itemgetter
 from typing import Any
@@ -44,20 +44,22 @@ class Schedule:
         }
         first = {Term.TIMEZONE: "UTC", Term.SLOT: USUAL_SECONDS, **own}
         return cls({term: ((date.min, value),) for term, value in first.items()}).changed(
-            replace(change, since=None, value=own[change.term])
+            Change(change.id, change.term, None, own[change.term])
             if change.term is Term.EXPIRES or (change.term is Term.LIMIT and not change.since)
             else change
             for change in changes
         )
 
     def changed(self, changes: Iterable[Change]) -> "Schedule":
-        schedule = self
+        steps, last = dict(self.steps), self.last_change
         for change in changes:
-            steps = dict(schedule.steps[change.term]) if change.since else {}
-            steps[change.since or date.min] = change.value
-            ordered = tuple(sorted(steps.items(), key=itemgetter(0)))
-            schedule = Schedule({**schedule.steps, change.term: ordered}, change.id)
-        return schedule
+            last = change.id
+            if change.since is None:
+                steps[change.term] = ((date.min, change.value),)
+            else:
+                by_day = dict(steps[change.term]) | {change.since: change.value}
+                steps[change.term] = tuple(sorted(by_day.items(), key=itemgetter(0)))
+        return Schedule(steps, last)
 
     def on(self, term: Term, day: date) -> Any:
         steps = self.steps[term]

@@ -10,7 +10,7 @@ from meterd.base.text import printable
 from meterd.db.database import Database
 from meterd.errors import ConfigError
 from meterd.receiver.billing.progress import Progress
-from meterd.receiver.billing.summary import SiteSummary, Summary
+from meterd.receiver.billing.summary import SiteSummary, load_sites
 from meterd.receiver.billing.sums import catch_up
 from meterd.receiver.store import contracts, months, sites
 
@@ -45,12 +45,12 @@ def known_sites(
     if not as_summed:
         catch_up(database, [contract])
     with database.reading() as connection:
-        summaries = months.summaries_of_contract(connection, contract).values()
+        summaries = load_sites(months.sites_of_months(connection, contract))
         stored = sites.progress_of(connection, [contract]).get(contract)
         retired = sites.retirements_of(connection, [contract]).get(contract, {})
     progress = Progress.load(stored) if stored else Progress()
     by_name: defaultdict[str, list[SiteSummary]] = defaultdict(list)
-    for site in (site for text in summaries for site in Summary.load(text).sites):
+    for site in summaries:
         by_name[site.site].append(site)
 
     def state(name: str) -> SiteState:

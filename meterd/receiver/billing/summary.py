@@ -1,7 +1,7 @@
 """What the month-end shows of one month's sums: small, and quick to read back."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ _DECIMALS = ("peak", "mean", "p95")
 
 
 class SiteSummary(NamedTuple):
-    """The seconds of a month that a site has reported, as inclusive ranges."""
+    """A site in one month. `reported` has the seconds that it accounts for, as inclusive ranges."""
 
     site: str
     macs: Sequence[str]
@@ -26,6 +26,7 @@ class SiteSummary(NamedTuple):
     until: int
     reported: Sequence[Sequence[int]]
     voided: bool
+    slot_seconds: int
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Summary:
     conflicts: int = 0
     shares: Mapping[str, Any] | None = None
     warnings: tuple[UsageWarning, ...] = ()
-    sites: Sequence[SiteSummary] = field(default=(), compare=False)
+    has_sites: bool = field(default=False, compare=False)
 
     # Of a month that is closed: the lines that the statement of this number does not cover.
     late_lines: int = field(default=0, compare=False)
@@ -72,21 +73,22 @@ class Summary:
         return self.stated + self.warnings
 
     def dump(self) -> str:
-        return json.dumps(
-            {"version": _VERSION, **vars(self)}, default=_plain, separators=(",", ":")
-        )
+        """Without the fields that have their default, as they take time to read."""
+        given = {n: v for n, v in vars(self).items() if v != getattr(Summary, n, ...)}
+        return json.dumps({"version": _VERSION, **given}, default=_plain, separators=(",", ":"))
 
     @classmethod
     def load(cls, text: str) -> "Summary":
         fields = json.loads(text)
         del fields["version"]
         for name in _DECIMALS:
-            fields[name] = fields[name] and Decimal(fields[name])
+            if name in fields:
+                fields[name] = Decimal(fields[name])
         for name in ("warnings", "stated"):
-            fields[name] = tuple(
-                UsageWarning(**w | {"kind": Kind(w["kind"])}) for w in fields[name]
-            )
-        fields["sites"] = list(map(SiteSummary._make, fields["sites"]))
+            if name in fields:
+                fields[name] = tuple(
+                    UsageWarning(**w | {"kind": Kind(w["kind"])}) for w in fields[name]
+                )
         return cls(**fields)
 
 
@@ -99,13 +101,25 @@ def summarise(sums: Sequence[MonthUsage], terms: MonthTerms) -> Summary:
             names = (*_DECIMALS, "peak_slot", "slots", "seconds_over_limit", "conflicts")
             fields |= {name: getattr(figures, name) for name in names}
             fields["slot_seconds"] = usage.slot_seconds
-    sites = [
-        SiteSummary(site.site, site.macs, site.first, site.until, site.reported.ranges, site.voided)
-        for usage in sums
-        for site in usage.sites
-    ]
     limits = [[step.since, step.limit] for step in terms.steps]
-    return Summary(terms.timezone, terms.start, terms.end, limits, sites=sites, **fields)
+    has_sites = any(usage.sites for usage in sums)
+    return Summary(terms.timezone, terms.start, terms.end, limits, has_sites=has_sites, **fields)
+
+
+def dump_sites(sums: Sequence[MonthUsage]) -> str:
+    sites = [
+        SiteSummary(
+            s.site, s.macs, s.first, s.until, s.reported.ranges, s.voided, usage.slot_seconds
+        )
+        for usage in sums
+        for s in usage.sites
+    ]
+    return json.dumps({"version": _VERSION, "sites": sites})
+
+
+def load_sites(texts: Iterable[str]) -> list[SiteSummary]:
+    """Those of several months together."""
+    return [SiteSummary(*site) for text in texts for site in json.loads(text)["sites"]]
 
 
 def _plain(value: Decimal | UsageWarning) -> object:

@@ -16,7 +16,7 @@ from meterd.formats.statement import Statement
 from meterd.formats.terms import MonthTerms, Void
 from meterd.receiver.billing.accounts import Account, read_account
 from meterd.receiver.billing.progress import make_progress
-from meterd.receiver.billing.summary import Summary, summarise
+from meterd.receiver.billing.summary import dump_sites, load_sites, summarise
 from meterd.receiver.store import contracts, lines, months, sites, statements, voids
 from meterd.usage.aggregate import MonthUsage, add_up_month, stamps_needed
 from meterd.usage.incremental import update_month
@@ -67,16 +67,14 @@ def sum_month(database: Database, contract: str, month: str) -> list[MonthUsage]
                 # Lines that a new zone moves into the month did not come late.
                 items = read(stamps_needed(statement.terms.seconds))
                 its_sums = add_up_month(items, statement.terms)
-            late = late_lines(statement, its_sums)
-            summary = replace(summary, late_lines=late, late_for=signed.number)
+            if late := late_lines(statement, its_sums):
+                summary = replace(summary, late_lines=late, late_for=signed.number)
     with database.writing() as connection:
         contracts.lock_contracts(connection, [contract])
         if months.keep_sums(connection, contract, month, backlog.lines, sums, days):
-            months.keep_summary(
-                *(connection, contract, month, summary.dump()),
-                over_limit=summary.seconds_over_limit > 0,
-                has_warnings=bool(summary.warnings),
-            )
+            flags = summary.seconds_over_limit > 0, bool(summary.warnings)
+            stored = months.StoredSummary(summary.dump(), dump_sites(sums), *flags)
+            months.keep_summary(connection, contract, month, stored)
             _keep_progress(connection, contract)
     return sums
 
@@ -98,11 +96,10 @@ def voids_of_month(connection: Connection, account: Account, terms: MonthTerms) 
 
 
 def _keep_progress(connection: Connection, contract: str) -> None:
-    stored = voids.voids_of(connection, [contract]).get(contract, ())
     progress = make_progress(
-        list(map(Summary.load, months.summaries_of_contract(connection, contract).values())),
+        load_sites(months.sites_of_months(connection, contract)),
         sites.streams_with_holes(connection, contract),
-        [item.void for item in stored if item.undone is None],
+        voids.voids_in_force(connection, [contract]).get(contract, ()),
         partial(sites.signers_of, connection, contract),
     )
     sites.keep_progress(connection, contract, progress.dump())

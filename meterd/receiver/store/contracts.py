@@ -87,8 +87,16 @@ def contracts_named(connection: Connection, names: Collection[str] | None) -> li
     query = _CONTRACTS if names is None else _CONTRACTS.where(contracts.c.id.in_(names))
     return [
         Contract(name, created, limit, date.fromisoformat(last) if last else None, *rest)
-        for name, created, limit, last, *rest in connection.execute(query)
+        for name, created, limit, last, *rest in connection.execute(query).all()
     ]
+
+
+def archived_by_name(connection: Connection, names: Collection[str] | None) -> dict[str, bool]:
+    """Each of these contracts in the order of their ids, and whether it is archived."""
+    query = _CONTRACTS.with_only_columns(contracts.c.id, archived_contracts.c.archived)
+    if names is not None:
+        query = query.where(contracts.c.id.in_(names))
+    return {name: since is not None for name, since in connection.execute(query).all()}
 
 
 def current_contracts_after(

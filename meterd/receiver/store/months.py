@@ -45,6 +45,15 @@ class StoredMonth(NamedTuple):
     sums: list[MonthUsage]
 
 
+class StoredSummary(NamedTuple):
+    """A month's summary and its sites as text, and the two facts that a query asks of it."""
+
+    summary: str
+    sites: str
+    over_limit: bool
+    has_warnings: bool
+
+
 class Backlog(NamedTuple):
     """A month's count, its days' sums if they can be used, and the seconds changed since those."""
 
@@ -149,18 +158,14 @@ def keep_sums(
     return True
 
 
-def keep_summary(
-    connection: Connection,
-    contract: str,
-    month: str,
-    summary: str,
-    *,
-    over_limit: bool,
-    has_warnings: bool,
-) -> None:
-    values = {"summary": summary, "over_limit": over_limit, "has_warnings": has_warnings}
+def keep_summary(connection: Connection, contract: str, month: str, stored: StoredSummary) -> None:
+    values = stored._asdict()
     new = upsert(connection, month_summaries).values(contract=contract, month=month, **values)
     connection.execute(new.on_conflict_do_update(index_elements=["contract", "month"], set_=values))
+
+
+def sites_of_months(connection: Connection, contract: str) -> list[str]:
+    return list(connection.scalars(select(month_summaries.c.sites).filter_by(contract=contract)))
 
 
 def summaries_of_contract(connection: Connection, contract: str) -> dict[str, str]:

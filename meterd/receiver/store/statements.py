@@ -55,11 +55,21 @@ def latest_closings(
     if months is not None:
         query = query.where(statements.c.month.in_(months))
     found: dict[str, dict[str, Closing]] = defaultdict(dict)
-    for closing in map(Closing._make, connection.execute(query)):
+    for closing in map(Closing._make, connection.execute(query).all()):
         closed = found[closing.contract]
         if closing.month not in closed or closed[closing.month].number < closing.number:
             closed[closing.month] = closing
     return dict(found)
+
+
+def latest_summaries(
+    connection: Connection, month: str, names: Collection[str] | None
+) -> dict[str, tuple[int, str]]:
+    """By contract, the number and the summary of the month's latest statement."""
+    query = select(statements.c.contract, statements.c.number, statements.c.summary)
+    query = query.where(statements.c.month == month, of_contracts(statements, names))
+    rows = connection.execute(query.order_by(statements.c.id)).all()
+    return {contract: (number, summary) for contract, number, summary in rows}
 
 
 def find_statement(

@@ -57,9 +57,8 @@ def changes_of(connection: Connection, names: Collection[str] | None) -> dict[st
     """By contract, in the order in which they were made. None stands for every contract."""
     query = select(term_changes).where(of_contracts(term_changes, names))
     found = defaultdict(list)
-    for number, contract, term, since, value in connection.execute(
-        query.order_by(term_changes.c.id)
-    ):
+    rows = connection.execute(query.order_by(term_changes.c.id)).all()
+    for number, contract, term, since, value in rows:
         day = date.fromisoformat(since) if since else None
         found[contract].append(Change(number, Term(term), day, json.loads(value)))
     return dict(found)

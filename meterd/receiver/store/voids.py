@@ -60,6 +60,13 @@ def voids_of(connection: Connection, names: Collection[str] | None) -> dict[str,
     return dict(found)
 
 
+def voids_in_force(connection: Connection, names: Collection[str] | None) -> dict[str, list[Void]]:
+    return {
+        contract: [item.void for item in stored if item.undone is None]
+        for contract, stored in voids_of(connection, names).items()
+    }
+
+
 def with_instances(connection: Connection, contract: str, void: Void, stamps: range) -> Void:
     """A line does not name its key, so a key's void lists the instances that signed with it."""
     if void.key is None:

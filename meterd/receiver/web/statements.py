@@ -86,7 +86,7 @@ def _statement(visit: PageRequest) -> web.Response:
     with service.database.reading() as connection:
         signed = signed_month(connection, stored)
         [row] = read_rows(connection, stored.month, service.clock.now(), [contract.id])
-    statement, latest = signed.statement, row.closing.number if row.closing else stored.number
+    statement, latest = signed.statement, row.statement or stored.number
     steps, zone = statement.terms.steps, statement.terms.timezone
     limits = [step for n, step in enumerate(steps) if n == 0 or step.limit != steps[n - 1].limit]
     warnings = _one_of_each_first(statement.all_warnings)

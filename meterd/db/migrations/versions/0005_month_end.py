@@ -46,7 +46,7 @@ def upgrade() -> None:
         _contract(key=True),
         sa.Column("month", sa.Text, primary_key=True),
         *_required(sa.Boolean, "over_limit has_warnings"),
-        *_required(sa.Text, "summary"),
+        *_required(sa.Text, "summary sites"),
     )
     op.create_table("reporting", _contract(key=True), *_required(sa.Text, "progress"))
     op.create_table(
