@@ -1,5 +1,6 @@
-"""The manual's links lead somewhere, and its commands and options exist."""
+"""The manual's links lead somewhere, and its commands, options and messages exist."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -53,3 +54,21 @@ def test_the_files_that_contributors_are_sent_to_exist(name):
     homes = [ROOT, ROOT / "meterd", ROOT / "meterd/cli"]
     assert paths
     assert [path for path in paths if not any((home / path).exists() for home in homes)] == []
+
+
+def test_the_messages_that_troubleshooting_quotes_are_in_the_code():
+    page = " ".join((ROOT / "docs/troubleshooting.md").read_text().split())
+    quoted = re.findall('"([^"]+)"', page)
+    messages = "\n".join(
+        text for path in ROOT.glob("meterd/**/*.py") for text in strings(path.read_text())
+    )
+    assert quoted
+    assert [words for words in quoted if words not in messages] == []
+
+
+def strings(source):
+    """Those that the code uses, which leaves out docstrings."""
+    nodes = list(ast.walk(ast.parse(source)))
+    unused = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    constants = (node for node in nodes if isinstance(node, ast.Constant) and node not in unused)
+    return [node.value for node in constants if isinstance(node.value, str)]
