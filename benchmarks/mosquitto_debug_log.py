@@ -40,7 +40,7 @@ def _measure(name: str, subscribers: int, scale: int, *, from_the_start: bool) -
             lines = sum(1 for _ in file)
         ours = asyncio.run(_follow(broker.log, traffic.sessions + 1))
         last.drop()
-    return Result(name, lines / ours, "the broker", lines / theirs, "lines/s", at_least=5)
+    return Result(name, lines / ours, "the broker", lines / theirs, "lines/s", at_least=10)
 
 
 async def _follow(log: Path, sessions: int) -> float:

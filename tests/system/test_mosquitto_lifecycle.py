@@ -44,7 +44,7 @@ async def test_a_clean_stop_is_a_known_zero(programs, tmp_path):
 @pytest.mark.parametrize("watching", [True, False])
 async def test_a_crash_is_blind_from_the_last_sign_of_life(programs, tmp_path, watching):
     broker = Mosquitto(programs, tmp_path)
-    client, rig = broker.client("a").subscribe(), Rig(broker.log)
+    client, rig = broker.client("a").subscribe(), Rig(broker.log, slot=2)
     await rig.shows(1)
     if not watching:
         await rig.kill()
@@ -57,6 +57,17 @@ async def test_a_crash_is_blind_from_the_last_sign_of_life(programs, tmp_path, w
     await rig.shows(0)
     await rig.stop()
     client.drop()
+
+
+async def test_a_broker_that_restarts_at_once_is_probed_again(programs, tmp_path):
+    broker = Mosquitto(programs, tmp_path)
+    rig = Rig(broker.log, slot=1)
+    await rig.step()
+    broker.program.kill()
+    broker.start()
+    await run_for(rig, 2)
+    assert (rig.counts, rig.source.accuracy.exact) == ((0, 0), True)
+    await rig.stop()
 
 
 async def test_a_first_start_beside_a_dead_broker_bills_nothing(programs, tmp_path):
@@ -72,7 +83,7 @@ async def test_a_first_start_beside_a_dead_broker_bills_nothing(programs, tmp_pa
 
 async def test_a_restart_that_is_not_logged_still_ends_the_sessions(programs, tmp_path):
     broker = Mosquitto(programs, tmp_path, log_types=("notice", "debug"))
-    client, rig = broker.client("a").subscribe(), Rig(broker.log)
+    client, rig = broker.client("a").subscribe(), Rig(broker.log, slot=2)
     await rig.shows(1)
     broker.program.stop()
     await rig.until(lambda: rig.meter.blind)
@@ -87,7 +98,7 @@ async def test_a_broker_whose_ports_are_hidden_is_metered_with_a_warning(
     programs, tmp_path, caplog
 ):
     broker = Mosquitto(programs, tmp_path)
-    client, rig = broker.client("a").subscribe(), Rig(broker.log)
+    client, rig = broker.client("a").subscribe(), Rig(broker.log, slot=2)
     await run_for(rig, 0.1)
     assert (rig.counts, rig.intervals) == ((1, 0), [])
     assert caplog.text.count("set source.probe") == 1

@@ -39,18 +39,25 @@ class Listener(NamedTuple):
 
 
 def list_listeners(ports: Collection[int]) -> list[Listener] | None:
-    """None if the kernel does not say."""
-    wanted = tuple(b":%04X" % port for port in ports)
+    """None if the kernel does not say. It may take the kernel some milliseconds."""
     found: list[Listener] | None = None
-    for table in _TABLES if wanted else ():
+    for table in _TABLES if ports else ():
         with contextlib.suppress(OSError):
-            rows = itertools.takewhile(lambda row: row[3] == _LISTEN, _rows(table))
-            found = (found or []) + [
-                Listener(*_address(row[1]), uid=int(row[7]), inode=int(row[9]))
-                for row in rows
-                if row[1].endswith(wanted)
-            ]
+            found = [*(found or ()), *_listeners(table, ports)]
     return found
+
+
+def is_open(listener: Listener) -> bool:
+    with contextlib.suppress(OSError):
+        return listener in _listeners(_TABLES[":" in listener.host], [listener.port])
+    return False
+
+
+def _listeners(table: Path, ports: Collection[int]) -> Iterator[Listener]:
+    wanted = tuple(b":%04X" % port for port in ports)
+    for row in itertools.takewhile(lambda row: row[3] == _LISTEN, _rows(table)):
+        if row[1].endswith(wanted):
+            yield Listener(*_address(row[1]), uid=int(row[7]), inode=int(row[9]))
 
 
 def find_listener(
@@ -59,7 +66,7 @@ def find_listener(
     config: BrokerConfig | None,
     log_owner: int,
     previous: Listener | None,
-    has_client_at: Callable[[Collection[str]], bool] | None,
+    has_client_at: Callable[[Collection[str]], bool],
 ) -> Listener | None:
     """The first of `candidates`, which are on the broker's ports, that is shown to be its own."""
     for listener in candidates:
@@ -69,7 +76,7 @@ def find_listener(
             config  # The broker's settings are on this machine.
             or listener.uid == log_owner != 0  # Root also owns Docker's logs and port mappings.
             or (previous and previous[:3] == listener[:3])
-            or (has_client_at and has_client_at(_peers(listener)))
+            or has_client_at(_peers(listener))
         ):
             return listener
     return None

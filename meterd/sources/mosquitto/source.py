@@ -115,7 +115,7 @@ class MosquittoLogSource(Source):
 
     async def batches(self) -> AsyncIterator[Sequence[Event]]:
         reader, watch = self._log.reader, self._watch
-        quiet = min(_MAX_QUIET_SECONDS, self.slot_seconds / 2)
+        quiet = watch.quiet_seconds = min(_MAX_QUIET_SECONDS, self.slot_seconds / 2)
         reader.proofs.patience = min(_MAX_PATIENCE_SECONDS, max(_MIN_PATIENCE_SECONDS, quiet))
         reader.fingerprints.slot_seconds = self.slot_seconds
         if self._settings.broker:
@@ -133,9 +133,7 @@ class MosquittoLogSource(Source):
                     yield batch
                 if is_last:
                     return
-                has_probed = not self._is_behind and watch.is_probe_due(
-                    quiet_seconds=quiet, slot_seconds=self.slot_seconds
-                )
+                has_probed = not self._is_behind and watch.is_probe_due(self.slot_seconds)
                 await (watch.probe() if has_probed else self._pause(quiet))
         finally:
             self._log.tail.close()

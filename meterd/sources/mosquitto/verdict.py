@@ -127,7 +127,7 @@ class Verdict:
         if reader.strange_lines >= _MAX_STRANGE_LINES:
             if lifecycle.blind != NOT_UNDERSTOOD:
                 lifecycle.lose_track(NOT_UNDERSTOOD, Cause.UNSUPPORTED)
-        elif lifecycle.starting and reader.broker.running:
+        elif lifecycle.starting and reader.broker.running is not False:
             lifecycle.go_blind(reader.broker.alive_at, DIED, Cause.BROKER_STOPPED)
         elif lifecycle.cause is Cause.LOG_UNREADABLE:
             lifecycle.end_blind(until)

@@ -15,13 +15,12 @@ from typing import Any
 
 from meterd.base.clock import Clock
 from meterd.sources.mosquitto.diagnostics import AccuracyWarning, not_probed
-from meterd.sources.mosquitto.listeners import Listener, find_listener, list_listeners
+from meterd.sources.mosquitto.listeners import Listener, find_listener, is_open, list_listeners
 from meterd.sources.mosquitto.logfile import LogFile
 from meterd.sources.mosquitto.probe import Attempt, make_probe
 from meterd.sources.mosquitto.settings import LogSettings
 
 _MAX_FRUITLESS_PROBES = 2
-_SEARCH_SECONDS = 10
 
 _SET_PROBE = "set source.probe to the HOST:PORT at which meterd can reach its MQTT listener"
 
@@ -33,6 +32,8 @@ class BrokerWatch:
     """
 
     def __init__(self, settings: LogSettings, clock: Clock, log: LogFile) -> None:
+        self.quiet_seconds = 30.0
+        """For how long the log may be without a connection before the broker is probed."""
         self.is_listening: bool | None = None
         """None if there is no telling."""
         self.seen_at = 0.0
@@ -44,10 +45,11 @@ class BrokerWatch:
         self._is_current = False  # Whether the listener is that of the run in the log.
         self._is_hidden = False  # Whether the broker has been found to run with no visible port.
         self._is_reached = False  # Whether the configured address has accepted a probe.
-        self._run = log.reader.broker.started_at
+        self._run = log.reader.broker.run
         self._fruitless: list[tuple[str, int]] = []
         self._attempt: Attempt | None = None
-        self._probed_at = self._searched_at = -math.inf
+        self._probed_at = self._looked_at = -math.inf
+        self._looked_for: tuple[object, ...] = ()
 
     def state(self) -> dict[str, Any]:
         return {
@@ -98,13 +100,14 @@ class BrokerWatch:
         return None
 
     def give_up_for_dead(self) -> None:
-        self.gone_after, self._is_current = self._log.reader.broker.alive_at, False
+        broker = self._log.reader.broker
+        self.gone_after, self._run, self._is_current = broker.alive_at, broker.run, False
         self._log.reader.proofs.pending.clear()
 
     def look(self) -> None:
         broker, proofs = self._log.reader.broker, self._log.reader.proofs
-        if broker.started_at != self._run:
-            self._run, self._is_current, self._fruitless = broker.started_at, False, []
+        if broker.run != self._run:
+            self._run, self._is_current, self._fruitless = broker.run, False, []
             self.gone_after = self._attempt = None
         if proofs.fruitless >= _MAX_FRUITLESS_PROBES and (target := self.target):
             self._fruitless.append(target)
@@ -112,9 +115,14 @@ class BrokerWatch:
         has_revived = self.gone_after is not None and broker.alive_at > self.gone_after
         if has_revived:
             self.gone_after = None
-        self.is_listening, self.seen_at = None, self._clock.now()
-        if not self._settings.probe_address:
-            self.is_listening = self._look_in_kernel()
+        # The kernel's tables are costly to read, so their answer is kept while nothing changes.
+        question = self._run, self.has_ended, self._is_current, len(broker.ports)
+        is_recent = self._clock.monotonic() - self._looked_at < self.quiet_seconds
+        if not is_recent or question != self._looked_for or self.is_listening is self.has_ended:
+            self._looked_at, self._looked_for = self._clock.monotonic(), question
+            self.is_listening, self.seen_at = None, self._clock.now()
+            if not self._settings.probe_address:
+                self.is_listening = self._look_in_kernel()
         if has_revived and self.is_listening is False:
             self.listener, self.is_listening, self._is_hidden = None, None, True
         if not self.listener and self.target:
@@ -123,7 +131,7 @@ class BrokerWatch:
     def _look_in_kernel(self) -> bool | None:
         broker, config, known = self._log.reader.broker, self._log.config, self.listener
         if known and self._is_current and not self.has_ended:
-            return known in (list_listeners([known.port]) or ())
+            return is_open(known)
         ports = broker.ports
         if config and (self.has_ended or not ports):
             ports = [*ports, *(listener.port for listener in config.listeners)]
@@ -150,17 +158,12 @@ class BrokerWatch:
         owner, reader = 0, self._log.reader
         with contextlib.suppress(OSError):
             owner = self._settings.path.stat().st_uid
-        may_search = self._clock.monotonic() - self._searched_at >= _SEARCH_SECONDS
-        if may_search and reader.clients.table.entries:
-            self._searched_at = self._clock.monotonic()
-        else:
-            may_search = False
         found = find_listener(
             candidates,
             config=self._log.config,
             log_owner=owner,
             previous=self.listener,
-            has_client_at=reader.clients.table.has_any_at if may_search else None,
+            has_client_at=reader.clients.table.has_any_at,
         )
         self.listener, self._is_current = found, found is not None
         return True if found else None
@@ -170,6 +173,7 @@ class BrokerWatch:
         if attempt and attempt.failure and last_line > attempt.at + 1 and not self.has_ended:
             self._is_reached = False
         if attempt and not self._is_reached:
+            self.is_listening, self.seen_at = None, attempt.at
             return
         if not attempt or (self.has_ended and attempt.at < last_line + 1):
             self.is_listening, self.seen_at = None, 0
@@ -179,20 +183,22 @@ class BrokerWatch:
         )
         self.is_listening, self.seen_at = not is_gone, attempt.at
 
-    def is_probe_due(self, *, quiet_seconds: float, slot_seconds: float) -> bool:
+    def is_probe_due(self, slot_seconds: float) -> bool:
         broker, proofs = self._log.reader.broker, self._log.reader.proofs
-        if self._clock.monotonic() - self._probed_at < quiet_seconds or not self.target:
+        if self._clock.monotonic() - self._probed_at < self.quiet_seconds or not self.target:
             return False
         if not (broker.connects and (self.listener or self._is_reached)):
             return True
         now = self._clock.now()
-        if now < broker.heartbeat_due + proofs.patience and broker.heartbeat_period <= slot_seconds:
+        period = broker.heartbeat_period
+        if -proofs.patience < broker.heartbeat_due - now <= period <= slot_seconds:
             return False
-        return abs(now - broker.connection_at) >= quiet_seconds
+        return abs(now - broker.connection_at) >= self.quiet_seconds
 
     async def probe(self) -> None:
         """Probes the broker, if there is a way."""
-        self.look()  # The listener may have changed hands since the last look.
+        self._looked_at = -math.inf  # The port may have changed hands since the last look.
+        self.look()
         if not (target := self.target):
             return
         self._probed_at = self._clock.monotonic()

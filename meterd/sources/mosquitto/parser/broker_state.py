@@ -15,6 +15,8 @@ class BrokerState:
     """The time of the last line about a new connection."""
     is_unproved: bool = False
     """A probe was missed, and no connection has been logged since."""
+    run: int = 0
+    """Changes with each start of the broker, and with each gap in which one may be lost."""
     started_at: float = 0
     configured_at: float = 0
     """When the broker last read its settings, and so opened its log anew."""

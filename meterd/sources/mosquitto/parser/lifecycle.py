@@ -91,6 +91,7 @@ class Lifecycle:
         self._suspend(reason, cause)
         broker.running = broker.modern = self.starting = self._before_gap = None
         broker.heartbeat = broker.heartbeat_due = 0
+        broker.run += 1
 
     def suspend(self, at: float, reason: str) -> None:
         """Lines may have been lost just before `at`. `reinstate` says that none were."""
@@ -196,7 +197,7 @@ class Lifecycle:
         if broker.running and self.blind is None:
             self.go_blind(broker.alive_at, DIED, Cause.BROKER_STOPPED)
         self._clients.stored.restarted(cleanly=broker.running is False)
-        vars(broker).update(vars(self.starting or BrokerState()))
+        vars(broker).update(vars(self.starting or BrokerState()), run=broker.run + 1)
         broker.running, self.starting = True, None
         broker.started_at = broker.configured_at = at
         self.forget(at, complete=True)

@@ -22,7 +22,7 @@ _TRAFFIC = ("Received PUB", "Sending PUB", "Received PING", "Sending PING")
 # An id and the space after it. To allow for a bracket in the id takes several times as long.
 _PLAIN_ID, _ANY_ID = r"([^(]*+)", r"(?:(.* )\(d)?"
 _PUBLISHERS = [re.compile(f"Received PUBLISH from {id_}") for id_ in (_PLAIN_ID, _ANY_ID)]
-_RECIPIENTS = [re.compile(f"Sending PUBLISH to {id_}") for id_ in (_PLAIN_ID, _ANY_ID)]
+_PARTIES = [re.compile(f"PUBLISH (?:from|to) {id_}") for id_ in (_PLAIN_ID, _ANY_ID)]
 _PINGERS = re.compile(r"Received PINGREQ from (.*)")
 _LINE = r"(?:Received P|Sending P).*+\n"
 # In atomic portions, or the engine would keep a way back to each line of a long run.
@@ -108,13 +108,12 @@ class Scanner:
         clients = self._reader.clients
         table = clients.table
         entries, own = table.entries, table.own
-        found = set(_PUBLISHERS[table.had_brackets].findall(text, start, end))
-        if clients.is_learning:
-            found.update(_RECIPIENTS[table.had_brackets].findall(text, start, end))
-            if not all(
-                name in entries or name in own for name in _PINGERS.findall(text, start, end)
-            ):
+        pattern = (_PARTIES if clients.is_learning else _PUBLISHERS)[table.had_brackets]
+        if clients.is_learning and text.find("PINGREQ", start, end) >= 0:
+            pingers = _PINGERS.findall(text, start, end)
+            if not all(name in entries or name in own for name in pingers):
                 return False
+        found = set(pattern.findall(text, start, end))
         return all(entries.get(name[:-1], 0) & ACTIVE or name[:-1] in own for name in found)
 
 
