@@ -1,7 +1,9 @@
 """`meterd verify-statement`."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import click
@@ -35,16 +37,18 @@ _MAX_FILE_BYTES = 256 << 20
 @click.argument("statement_file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option(
     "--receiver-key",
+    "receiver_keys",
+    multiple=True,
     required=True,
     metavar="FILE",
     type=click.Path(path_type=Path),
-    help="The vendor's receiver_public_key.txt.",
+    help="The vendor's receiver_public_key.txt. Repeat it if the vendor has replaced its key.",
 )
 @click.option("--month", metavar="YYYY-MM", help="Check only the statements of this month.")
 @audit_file_arguments
 def verify_statement(
     statement_file: Path,
-    receiver_key: Path,
+    receiver_keys: tuple[Path, ...],
     month: str | None,
     keys: tuple[Path, ...],
     contract: str | None,
@@ -57,32 +61,41 @@ def verify_statement(
     contract's servers. The exit code is 1 unless every statement is confirmed.
     """
     keyring = read_keyring(keys, contract)
-    signed, is_sound = _read_statements(statement_file, read_public_keys(receiver_key)[0])
-    wanted = {
-        text: statement
-        for text, statement in signed.items()
-        if month in (None, statement.month) and contract in (None, statement.contract)
-    }
+
+    def is_wanted(statement: Statement) -> bool:
+        return month in (None, statement.month) and contract in (None, statement.contract)
+
+    signers = [read_public_keys(path)[0] for path in receiver_keys]
+    wanted, is_sound = _read_statements(statement_file, signers, is_wanted)
     if not wanted:
-        which = f" for {printable(' '.join(filter(None, (contract, month))))}" if signed else ""
+        which = printable(" ".join(filter(None, (contract, month))))
+        which = f" for {which}" if which and is_sound else ""
         raise MeterdError(f"{statement_file} holds no genuine statement{which}")
     with open_audit_files(files) as (blocks, summary):
         items = genuine_items(blocks, keyring, summary, on_every_core)
         near = _near(items, list(wanted.values()))
     say_what_was_left_out(files, summary)
 
-    replaced = {statement.replaces: statement.number for statement in signed.values()}
+    replaced = {statement.replaces: statement.number for statement in wanted.values()}
+    numbers = Counter((one.contract, one.month, one.number) for one in wanted.values())
     for index, (text, statement) in enumerate(wanted.items()):
         verdict = recompute(statement, near[index]) if statement.rules == RULES else None
         is_sound &= verdict is not None and verdict.is_confirmed
-        lines = _describe(statement, verdict, replaced.get(statement_id(text)))
+        lines = [*_describe(statement, verdict, replaced.get(statement_id(text)))]
+        if numbers[statement.contract, statement.month, statement.number] > 1:
+            lines.append(
+                f"The vendor signed another statement with this number. This one has the id "
+                f"{statement_id(text)}. Ask the vendor which of them holds."
+            )
         click.echo("\n" * (index > 0) + "\n  ".join(lines))
     if not is_sound:
         sys.exit(1)
 
 
-def _read_statements(path: Path, key: PublicKey) -> tuple[dict[str, Statement], bool]:
-    """The genuine statements by their text, and whether the file held nothing else."""
+def _read_statements(
+    path: Path, keys: Sequence[PublicKey], is_wanted: Callable[[Statement], bool]
+) -> tuple[dict[str, Statement], bool]:
+    """The wanted statements by their text, and whether all were genuine and all else readable."""
     found, is_sound = {}, True
     with storage_errors(f"read {path}"), path.open("rb") as file:
         data = file.read(_MAX_FILE_BYTES + 1)
@@ -93,13 +106,21 @@ def _read_statements(path: Path, key: PublicKey) -> tuple[dict[str, Statement], 
         if not (text := row.decode("latin-1").strip().strip("\x1a")):
             continue
         try:
-            found[text] = Statement.read(text, key)
+            if is_wanted(Statement.parse(text)):
+                found[text] = _genuine(text, keys)
         except FormatError as error:
             if number > _MAX_SHOWN and not found:
                 break  # This is some other file.
             click.echo(f"{path}:{number}: {error}", err=True)
             is_sound = False
     return found, is_sound
+
+
+def _genuine(text: str, keys: Sequence[PublicKey]) -> Statement:
+    for key in keys[:-1]:
+        with suppress(FormatError):
+            return Statement.read(text, key)
+    return Statement.read(text, keys[-1])
 
 
 def _near(

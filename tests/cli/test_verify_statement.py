@@ -111,3 +111,21 @@ def test_some_other_file_in_its_place_is_refused_briefly(check):
     done = check([LINES[0].text] * 1000, expect=1)
     assert len(done.err.splitlines()) < 25
     assert "holds no genuine statement" in check([], expect=1).err
+
+
+def test_statements_from_before_and_after_the_vendor_replaced_its_key_are_confirmed(
+    check, tmp_path
+):
+    april, _ = draw_up(CONTRACT, [], plain_terms("2026-04"), issued=TERMS.end)
+    both = [signed(), signed(april, vendor="renewed")]
+    (tmp_path / "new.txt").write_text(small_identity("renewed").public.pem())
+    assert "did not sign" in check(both, expect=1).err
+    assert check(both, "--month", "2026-03").out.count(": confirmed") == 1
+    assert check(both, "--receiver-key", "new.txt").out.count(": confirmed") == 2
+
+
+def test_two_statements_with_one_number_are_pointed_out(check):
+    again = signed(replace(STATEMENT, issued=TERMS.end + 1))
+    shown = check([signed(), again]).out
+    assert shown.count("signed another statement with this number") == 2
+    assert statement_id(again) in shown
