@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import IO, TypeVar
 
@@ -12,7 +13,7 @@ import click
 from meterd.base.text import counted, printable
 from meterd.config.keyfiles import read_public_keys
 from meterd.usage.read.blocks import extents_of, read_blocks
-from meterd.usage.read.folders import files_at, records_left_out
+from meterd.usage.read.folders import files_at, open_records, records_left_out
 from meterd.usage.read.summary import Discard, ReadSummary, Unreadable
 from meterd.usage.read.unpacking import seekable_copy
 from meterd.usage.read.verify import Keyring, Work
@@ -53,12 +54,16 @@ def read_keyring(paths: Sequence[Path], contract: str | None) -> Keyring:
 
 
 @contextmanager
-def open_audit_files(files: Sequence[Path]) -> Iterator[tuple[Iterator[Work], ReadSummary]]:
+def open_audit_files(
+    given: Sequence[Path], *, with_open_records: bool = False
+) -> Iterator[tuple[Iterator[Work], ReadSummary]]:
     """The files' blocks, and a summary that names each discarded line on stderr."""
     summary = ReadSummary(listener=_print_to_stderr)
-    files = [file for path in files for file in files_at(path, summary, _say_skipped)]
+    files = [file for path in given for file in files_at(path, summary, _say_skipped)]
+    folders = sorted({file.parent for file in {*files} - {*given}})
+    records = open_records(folders if with_open_records else ())
     with _progress(sum(path.stat().st_size for path in files if path.is_file())) as advance:
-        yield _blocks(files, summary, advance), summary
+        yield chain(records, _blocks(files, summary, advance)), summary
 
 
 def describe_summary(summary: ReadSummary) -> str:

@@ -5,7 +5,6 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from functools import partial
-from itertools import chain
 from pathlib import Path
 
 import click
@@ -23,7 +22,6 @@ from meterd.cli.tables import columns
 from meterd.errors import MeterdError
 from meterd.usage.aggregate import LENGTHS, add_up
 from meterd.usage.calendar import plain_terms, zone_named
-from meterd.usage.read.folders import open_records
 from meterd.usage.read.verify import genuine_items, on_every_core
 from meterd.usage.render.export import figures_csv, figures_json
 from meterd.usage.render.page import report_page
@@ -37,6 +35,7 @@ from meterd.usage.render.tables import (
     warning_table,
 )
 from meterd.usage.statistics import UsageReport, make_reports
+from meterd.usage.warnings import warnings_of
 
 
 def _slot_seconds(ctx: click.Context, param: click.Parameter, text: str | None) -> int | None:
@@ -126,12 +125,16 @@ def report(
     if html and _must_not_overwrite(html, (*files, *keys)):
         raise click.UsageError(f"--html would overwrite {html}; name a new file, like report.html")
     keyring = read_keyring(keys, contract)
-    with open_audit_files(files) as (blocks, summary):
-        items = genuine_items(chain(open_records(files), blocks), keyring, summary, on_every_core)
+    with open_audit_files(files, with_open_records=True) as (blocks, summary):
+        items = genuine_items(blocks, keyring, summary, on_every_core)
         months = add_up(items, slot_seconds=slot, zone=zone_named(timezone))
     terms = partial(plain_terms, timezone=timezone, limit=limit, slot_seconds=contract_slot)
     reports = make_reports(months, terms=terms)
     say_what_was_left_out(files, summary)
+    for usage in (usage for usage in months if not usage.slots):
+        for warning in warnings_of(usage, terms(usage.month)):
+            where = f"{usage.contract} has no lines for {usage.month}, and so no figures."
+            click.echo(f"{where} {warning.message}", err=True)
 
     if as_json:
         click.echo(figures_json(reports, details=details))

@@ -103,7 +103,7 @@ def add_up(
     zone: tzinfo = UTC,
     voids: Sequence[Void] = (),
 ) -> list[MonthUsage]:
-    """One entry for each contract, type and month with lines, in that order.
+    """One entry for each contract, type and month with lines or blind time, in that order.
 
     Lines and records may come in any order, and repeats do no harm. `only` names the one month
     wanted. `slot_seconds` overrides the length that would be inferred for lines without records.
@@ -116,7 +116,7 @@ def add_up(
         }
         for month in sorted(months if only is None else months & {only}):
             stretch = Stretch(instances, seconds_of(month, zone), voids, slot_seconds)
-            if (usage := stretch.sums(*series, month)) and (usage.slots or usage.voided):
+            if (usage := stretch.sums(*series, month)) and (usage.sites or usage.is_blind):
                 found.append(usage)
     return found
 
@@ -269,7 +269,7 @@ def _slots_in(seconds: range, length: int) -> RangeSet:
 
 
 def _totals(parts: Iterable[Part], length: int) -> dict[int, Decimal]:
-    """Slots of another length count by the seconds that they share with each slot of `length`."""
+    """A part of another length is shared out over the slots of `length`, by the time it bills."""
     amounts: defaultdict[int, Decimal] = defaultdict(Decimal)
     recorded = set()
     for part in parts:
@@ -279,11 +279,12 @@ def _totals(parts: Iterable[Part], length: int) -> dict[int, Decimal]:
             if part.seen.ranges:
                 recorded.add(start)
             continue
+        billed = part.seen or RangeSet((part.slot_ms,))
         for slot in range(start - start % length, start + own, length):
-            shared = min(start + own, slot + length) - max(start, slot)
-            amounts[slot] += part.amount * shared / own
-            if part.seen.ranges:
-                recorded.add(slot)
+            if shared := billed & between(slot * 1000, (slot + length) * 1000):
+                amounts[slot] += part.amount * len(shared) / len(billed)
+                if part.seen.ranges:
+                    recorded.add(slot)
     return {
         slot: rounded(amount / length) if slot in recorded else amount / length
         for slot, amount in amounts.items()

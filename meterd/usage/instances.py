@@ -109,8 +109,11 @@ class Instance:
         self._records = sorted(distinct.values(), key=attrgetter("stamp", "counter", "content"))
 
     def hours(self) -> set[int]:
-        """The start of each hour in which it has a line."""
-        return {stamp - stamp % HOUR for stamp in self._stamps}
+        """The start of each hour in which it has a line, or that a record reaches."""
+        found = {stamp - stamp % HOUR for stamp in self._stamps}
+        for said in (record.coverage for record in self._records):
+            found.update(range(said.start - said.start % HOUR, said.end, HOUR))
+        return found
 
     def select(self, seconds: range, voids: Sequence[Void]) -> Selection | None:
         """None if it has nothing in or around `seconds`."""

@@ -15,12 +15,12 @@ Without a shared fingerprint, lines add up, and the `_suspect` functions look fo
 Nothing here depends on the order in which lines arrived: runs come sorted by instance id.
 """
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
-from functools import cached_property
+from functools import cache, cached_property
 from math import inf
 from operator import attrgetter
 
@@ -28,7 +28,7 @@ from meterd.formats.coverage import Coverage, Quality
 from meterd.formats.rangeset import RangeSet
 from meterd.usage.instances import MARGIN_SECONDS
 from meterd.usage.parts import Part, Run
-from meterd.usage.slots import HOUR
+from meterd.usage.slots import HOUR, USUAL_SECONDS
 from meterd.usage.sums import Finding, State, between, union
 
 Found = Iterator[tuple[Finding, RangeSet]]
@@ -39,6 +39,8 @@ NOT_COUNTED = "not_counted"
 _MAX_CHOICES = 256
 # A part is compared with at most this many that began before it, which bounds the work.
 _MAX_METERS = 64
+# The longest handover that lines alone can show. With two more slots it is within their margin.
+_MAX_HANDOVER_SECONDS = 4 * USUAL_SECONDS
 
 
 @dataclass(eq=False)
@@ -76,10 +78,15 @@ class _View:
         return frozenset().union(*self.fingerprints.values())
 
     @cached_property
+    def settled_slots(self) -> frozenset[int]:
+        """Those with fingerprints, but for the first: a log that has just begun gives another."""
+        return frozenset(sorted(self.fingerprints)[1:])
+
+    @cached_property
     def whole_slots(self) -> frozenset[int]:
-        """The slots that it saw from start to end, and that have fingerprints."""
+        """The settled slots that it saw from start to end."""
         length = self.run.slot_seconds
-        return frozenset(at for at in self.fingerprints if _saw_whole(self.seen, at, length))
+        return frozenset(at for at in self.settled_slots if _saw_whole(self.seen, at, length))
 
     @cached_property
     def _coverages(self) -> list[Coverage]:
@@ -99,16 +106,17 @@ def resolve(runs: Sequence[Run], seconds: range) -> Found:
     for run in runs:
         for part in run.parts if run.coverages else ():
             hours[part.slot - part.slot % HOUR][run].append(part)
-    shared = _runs_that_share(runs)
+    shared, sites = _runs_that_share(runs), _whole_sites(runs)
     for hour in range(seconds.start - seconds.start % HOUR, seconds.stop, HOUR):
         if len(present := hours[hour]) > 1:
             reach = range(hour + HOUR - MARGIN_SECONDS, hour + MARGIN_SECONDS)
             views = [_View(run, reach, parts) for run, parts in present.items()]
             yield from _count_once([view for view in views if view.run in shared])
-            yield from _suspect_by_name(views)
+            yield from _suspect_by_name(views, sites, reach)
             yield from _suspect_handovers(views, runs, reach)
             yield from _clones(views)
     yield from _suspect_without_records(runs)
+    yield from _suspect_handovers_without_records(runs)
     yield from _suspect_by_values(runs)
 
 
@@ -172,7 +180,7 @@ def _parting(one: _View, other: _View) -> float:
 def _can_compare(one: _View, other: _View, common: RangeSet, slot: int) -> bool:
     """Whether both saw one end of the slot, where one broker gives both the same fingerprint."""
     edges = slot * 1000, (slot + one.run.slot_seconds) * 1000 - 1
-    in_both = slot in one.fingerprints and slot in other.fingerprints
+    in_both = slot in one.settled_slots and slot in other.settled_slots
     return in_both and any(edge in common for edge in edges)
 
 
@@ -242,14 +250,28 @@ def _clones(views: Sequence[_View]) -> Found:
 
 def _is_undecided(one: _View, other: _View) -> bool:
     """Whether the fingerprints show neither one broker nor two."""
-    if one.run.instance == other.run.instance or one.values & other.values:
+    is_one = one.run.instance == other.run.instance or one.values & other.values
+    return not (is_one or _saw_two_brokers(one, other))
+
+
+def _saw_two_brokers(one: _View, other: _View) -> bool:
+    if one.values & other.values or not one.is_comparable(other):
         return False
-    if not one.is_comparable(other):
-        return True
     if one.whole_slots & other.whole_slots:
-        return False
+        return True
     common = one.seen & other.seen
-    return not any(_can_compare(one, other, common, at) for at in one.fingerprints)
+    return any(_can_compare(one, other, common, at) for at in one.fingerprints)
+
+
+def _whole_sites(runs: Sequence[Run]) -> dict[Run, Run]:
+    """For each run, one with the records of all its site's runs that can be compared with it."""
+    sites: dict[tuple[str, str, int], Run] = {}
+    found = {}
+    for run in runs:
+        key = run.site, run.source, run.slot_seconds
+        found[run] = sites.setdefault(key, replace(run, coverages=[], parts=[]))
+        found[run].coverages += run.coverages
+    return found
 
 
 def _suspicion(one: _View, other: _View, reason: str) -> Found:
@@ -266,8 +288,15 @@ def _groups(views: Sequence[_View], attribute: str) -> list[list[_View]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
-def _suspect_by_name(views: Sequence[_View]) -> Found:
+def _suspect_by_name(views: Sequence[_View], sites: Mapping[Run, Run], reach: range) -> Found:
     """Two runs with one site name or one MAC address, at the same time."""
+    view_of_site = cache(lambda site: _View(site, reach, []))
+
+    def is_suspect(*pair: _View) -> bool:
+        # A run may be too short to decide anything, while the others of its site do.
+        of_sites = (view_of_site(sites[view.run]) for view in pair)
+        return _is_undecided(*pair) and not _saw_two_brokers(*of_sites)
+
     for group in (*_groups(views, "run.site"), *_groups(views, "run.server")):
         # Containers often have one MAC address. Those that all have fingerprints for one slot are
         # decided among themselves, which saves comparing every pair of a large cluster.
@@ -280,7 +309,7 @@ def _suspect_by_name(views: Sequence[_View]) -> Found:
             for other in group:
                 if other.billed.ranges[0][0] > last or other.billed.ranges[-1][1] < first:
                     continue
-                if view.billed & other.billed and _is_undecided(view, other):
+                if view.billed & other.billed and is_suspect(view, other):
                     yield from _suspicion(view, other, "same_machine")
                     if not view.billed - other.billed:
                         break
@@ -328,27 +357,70 @@ def _suspect_without_records(runs: Sequence[Run]) -> Found:
                 yield from _whole_slots(parts, "same_machine")
 
 
+def _suspect_handovers_without_records(runs: Sequence[Run]) -> Found:
+    """One run ends some slots after another begins, as in a rolling update from version 0.1."""
+    if all(run.coverages for run in runs):
+        return
+    firsts, lasts = [], []
+    for run in (run for run in runs if run.slot_seconds <= USUAL_SECONDS):
+        for part, before, after in _with_neighbours(run):
+            firsts += [part] * (before is None)
+            lasts += [part] * (after is None)
+    # In a restart, the next run begins in the last one's slot, or right after it.
+    begins = {part.slot for part in firsts}
+    ends = {at for part in lasts for at in (part.slot, part.slot + part.run.slot_seconds)}
+    slot = attrgetter("slot")
+    firsts = sorted((part for part in firsts if part.slot not in ends), key=slot)
+    for old in lasts:
+        end = old.slot + old.run.slot_seconds
+        if begins & {old.slot, end}:
+            continue
+        low = bisect_left(firsts, end - _MAX_HANDOVER_SECONDS, key=slot)
+        for new in firsts[low : bisect_right(firsts, old.slot, key=slot)][-_MAX_METERS:]:
+            if new.run.server == old.run.server or (old.seen and new.seen):
+                continue
+            if _has_part(old.run, new.slot - 1) and _has_part(new.run, end):
+                for run in (old.run, new.run):
+                    low, high = (bisect_left(run.parts, at, key=slot) for at in (new.slot, end))
+                    yield from _whole_slots(run.parts[low:high], "handover")
+
+
+def _has_part(run: Run, second: int) -> bool:
+    slot = second - second % run.slot_seconds
+    at = bisect_left(run.parts, slot, key=attrgetter("slot"))
+    return at < len(run.parts) and run.parts[at].slot == slot
+
+
 def _suspect_by_values(runs: Sequence[Run]) -> Found:
-    """Runs whose averages change alike for three slots, where fingerprints cannot decide."""
+    """Runs whose averages are alike for three slots, where fingerprints cannot decide.
+
+    As a rule the averages must be equal, and change. But where records show that no fingerprint
+    will ever decide, it is enough that they round to the same whole numbers.
+    """
     if _have_comparable_fingerprints([part for run in runs for part in run.parts]):
         return
-    alike = defaultdict(list)
+    equal, close = defaultdict(list), defaultdict(list)
     for run in runs:
         for part, before, after in _with_neighbours(run):
             if part.is_inside and before and after:
                 values = before.value.average, part.value.average, after.value.average
                 if min(values) >= 1 and len(set(values)) == 3:
-                    alike[part.slot, values].append(part)
-    for parts in alike.values():
-        counted = [part for part in parts if part.is_counted]
-        instances = {part.run.instance for part in counted}
-        if len(instances) > 1 and not _have_comparable_fingerprints(counted):
-            yield from _whole_slots(counted, "same_values")
+                    equal[part.slot, values].append(part)
+                if min(values) >= 1 and part.seen:
+                    close[part.slot, *map(round, values)].append(part)
+    for groups, in_own_slot in ((equal.values(), True), (close.values(), False)):
+        for parts in groups:
+            counted = [part for part in parts if part.is_counted]
+            instances = {part.run.instance for part in counted}
+            if len(instances) > 1 and not _have_comparable_fingerprints(counted, in_own_slot):
+                yield from _whole_slots(counted, "same_values")
 
 
-def _have_comparable_fingerprints(parts: Sequence[Part]) -> bool:
+def _have_comparable_fingerprints(parts: Sequence[Part], in_own_slot: bool = True) -> bool:
     sources = {part.run.source for part in parts}
-    return len(sources) < 2 and all(part.has_fingerprints for part in parts)
+    return len(sources) < 2 and all(
+        part.slot in part.fingerprints if in_own_slot else part.fingerprints for part in parts
+    )
 
 
 def _with_neighbours(run: Run) -> Iterator[tuple[Part, Part | None, Part | None]]:

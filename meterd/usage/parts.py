@@ -6,7 +6,7 @@ a midnight inside a slot cuts no line in two. The parts just outside the stretch
 because they may overlap those inside it.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 
@@ -61,7 +61,8 @@ class Part:
     """The milliseconds that it bills. Empty if it has no record."""
     is_inside: bool
     """Whether it belongs to the stretch of time that is being added up."""
-    has_fingerprints: bool = False
+    fingerprints: Collection[int] = ()
+    """The slots for which its record has fingerprints."""
     is_counted: bool = True
 
     @property
@@ -123,7 +124,7 @@ def _recorded_runs(selection: Selection, seconds: range) -> Iterator[Run]:
         if remainder := record.coverage.remainders.get(value.counter):
             amount = max(amount + Decimal(remainder) / 1000, Decimal())
         slot, cells = value.stamp, record.coverage.fingerprints
-        run.parts.append(Part(run, value, slot, amount, seen, slot in seconds, slot in cells))
+        run.parts.append(Part(run, value, slot, amount, seen, slot in seconds, cells))
     return (runs[key] for key in sorted(runs))
 
 

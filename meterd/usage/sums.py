@@ -112,6 +112,11 @@ class MonthUsage:
     """The milliseconds for which each one holds."""
 
     @property
+    def is_blind(self) -> bool:
+        """Whether any site was, at any time."""
+        return any(finding.state is State.BLIND for finding in self.findings)
+
+    @property
     def counters(self) -> dict[str, RangeSet]:
         """Of all the month's lines, voided or not, by instance id."""
         return _unions([self.voided, *(server.counters for server in self.servers)])

@@ -32,6 +32,11 @@ _RESTART_CAUSES = {
     *(Cause.METER_STARTING, Cause.METER_STOPPED, Cause.BROKER_STOPPED, Cause.BROKER_UNREACHABLE),
     *(Cause.NO_PROOF, Cause.OTHER, NOTHING_REPORTED),
 }
+# A meter with one of these is running, and fails to see. Another meter with the same name may well
+# be a clone that sees another broker, so it does not make up for this one.
+_FAILURE_CAUSES = {
+    *(Cause.BROKER_UNREACHABLE, Cause.LOG_UNREADABLE, Cause.LOG_INCOMPLETE, Cause.UNSUPPORTED)
+}
 # More periods than this, of one site and cause, become one warning.
 _MAX_PERIODS = 5
 
@@ -66,7 +71,7 @@ _BECAUSE: Mapping[str, str] = {
 }
 _SUSPICIONS = {
     "same_machine": "another meter with the same name or network card ran at the same time",
-    "same_values": "another meter reported exactly the same changing counts",
+    "same_values": "another meter reported the same counts",
     "handover": "one meter stopped soon after another one started",
 }
 
@@ -112,9 +117,16 @@ class _Site:
         self.name = name
         self.states: defaultdict[State, dict[str, RangeSet]] = defaultdict(dict)
         self.voided = RangeSet()
+        self.unattended = RangeSet()
+        """From its last report until the next one of any site."""
 
     def all(self, state: State) -> RangeSet:
         return union(self.states[state].values())
+
+    def accounted_for(self) -> RangeSet:
+        """With records, that is all the time from its first report to its last."""
+        recorded, bare = self.all(State.SEEN) | self.all(State.BLIND), self.all(State.UNRECORDED)
+        return recorded | bare | holes(recorded | bare) if recorded else bare
 
     def blind(self) -> dict[str, RangeSet]:
         """By cause."""
@@ -122,10 +134,10 @@ class _Site:
         if not (stated or seen):
             return {}  # Without records, a gap between lines says nothing.
         reported = seen | self.all(State.UNRECORDED)
-        gaps = holes(union([reported, *stated.values()])) - self.voided
-        made_up_for = reported
-        if self.states[State.CLONED]:
-            made_up_for -= _longer_than(self.all(State.BLIND), _MAX_RESTART_SECONDS)
+        gaps = (holes(union([reported, *stated.values()])) | self.unattended) - self.voided
+        is_cloned = bool(self.states[State.CLONED])
+        own = union(ms for cause, ms in stated.items() if is_cloned or cause in _FAILURE_CAUSES)
+        made_up_for = reported - _longer_than(own, _MAX_RESTART_SECONDS)
         found = {cause: ms - made_up_for for cause, ms in stated.items()}
         return {cause: ms for cause, ms in (found | {NOTHING_REPORTED: gaps}).items() if ms}
 
@@ -178,7 +190,11 @@ def _sites(usage: MonthUsage) -> list[_Site]:
     for (state, name, detail), milliseconds in usage.findings.items():
         if state is not State.VOIDED:
             sites.setdefault(name, _Site(name)).states[state][detail] = milliseconds
-    for site in sites.values():
+    accounted = {site: site.accounted_for() for site in sites.values()}
+    unattended = dict(holes(union(accounted.values())).ranges)
+    for site, milliseconds in accounted.items():
+        if milliseconds and (end := milliseconds.ranges[-1][1] + 1) in unattended:
+            site.unattended = RangeSet(((end, unattended[end]),))
         voided = union(
             usage.findings.get(Finding(State.VOIDED, name), RangeSet()) for name in ("", site.name)
         )

@@ -211,9 +211,20 @@ def test_the_contracts_slot_length_decides_whether_slots_are_too_long(command):
     assert "slot_length" in command(*options, "--contract-slot", "5m").out
 
 
-def test_the_latest_lines_of_a_running_site_have_their_record_too(command, folder):
-    (folder / "running" / "state").mkdir(parents=True)
+@pytest.mark.parametrize("given", ["sites/running", "sites"])
+def test_the_latest_lines_of_a_running_site_have_their_record_too(command, folder, given):
+    (folder / "sites/running/state").mkdir(parents=True)
     records = Records(closed=[record(1, 1, 1).text], open=record(2, 2, 2).text)
-    Pending(Folder(folder / "running")).commit({}, texts([1, 2]), lambda mark: records)
-    (row,) = json.loads(command("report", "--key", "key.txt", "--json", "--details", "running").out)
+    Pending(Folder(folder / "sites/running")).commit({}, texts([1, 2]), lambda mark: records)
+    (row,) = json.loads(command("report", "--key", "key.txt", "--json", "--details", given).out)
     assert (row["slots"], row["shares"]["exact"], row["warnings"]) == (2, 100, [])
+
+
+def test_a_month_whose_lines_are_all_missing_is_not_passed_over_in_silence(command, folder):
+    (folder / "april.txt").write_bytes(log([record(1, 5, 6, start=MARCH_5 + 30 * 86400).text]))
+    done = command("report", "--key", "key.txt", "--json", "good.txt", "april.txt")
+    assert [row["month"] for row in json.loads(done.out)] == ["2026-03"]
+    assert done.err.startswith(
+        "ACME-2026 has no lines for 2026-04, and so no figures. Site site-1 says that it saw its "
+        "broker for 20 minutes, but those lines are not here."
+    )

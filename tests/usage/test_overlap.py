@@ -100,6 +100,15 @@ def test_twins_with_different_slot_lengths_are_counted_once():
     assert month(signed).usage.totals == (10, 10, 10)
 
 
+@pytest.mark.parametrize(("before", "after"), [(240, 600), (600, 240), (3600, 600), (600, 3600)])
+@pytest.mark.parametrize("restart", [540, 660, 1800])
+def test_a_restart_with_another_slot_length_makes_no_peak(before, after, restart):
+    site = Sidecar(steady(), signed := [], slot=before)
+    site.run(T, T + restart)
+    site.copy(slot=after).run(T + restart, T + 2 * HOUR)
+    assert month(signed).usage.totals == (10,) * 12
+
+
 def test_two_brokers_that_are_set_up_alike_add_up_with_no_warning():
     signed = []
     for name in ("one", "two"):
@@ -127,6 +136,13 @@ def test_the_original_does_not_make_up_for_a_clone_that_is_blind():
     clone.run(T, T + HOUR)
     clone.run(T + 2 * HOUR, T + 3 * HOUR, replays=False)
     assert [(w.kind, w.seconds) for w in month(signed).warnings] == [("blind", HOUR)]
+
+
+def test_nor_for_a_clone_that_has_never_seen_its_broker():
+    unreadable = (Period(T * 1000, (T + HOUR) * 1000, Quality.BLIND, "log_unreadable"),)
+    signed = [record(1, 1, 6, instance="clone", lines=RangeSet(), periods=unreadable)]
+    Sidecar(steady(), signed).run(T, T + HOUR)
+    assert [(w.reason, w.seconds) for w in month(signed).warnings] == [("log_unreadable", HOUR)]
 
 
 def test_a_fingerprint_that_is_shared_days_apart_is_no_evidence():
@@ -162,14 +178,32 @@ def test_rounding_does_not_pile_up_over_the_servers_of_a_cluster():
     [
         ({"site": "site-1", "mac": "b"}, {("possible_overlap", "same_machine")}),
         ({"site": "other"}, {("possible_overlap", "same_machine")}),
-        ({"site": "other", "mac": "b"}, set()),
+        ({"site": "other", "mac": "b"}, {("possible_overlap", "same_values")}),
     ],
 )
-def test_without_fingerprints_lines_add_up_and_a_shared_name_raises_a_doubt(second, expected):
+def test_without_fingerprints_lines_add_up_and_one_name_or_count_raises_a_doubt(second, expected):
     broker, signed = steady(fingerprinted=False), []
     Sidecar(broker, signed).run(T, T + HOUR)
     Sidecar(broker, signed, **second).run(T, T + HOUR)
     assert (month(signed).peak, kinds(month(signed))) == (20, expected)
+
+
+@pytest.mark.parametrize(("late", "more", "expected"), [(1, 0, ["same_values"] * 2), (0, 1, [])])
+def test_without_fingerprints_counts_that_are_nearly_equal_raise_one_too(late, more, expected):
+    signed = []
+    for name, delay, extra in (("a", 0, 0), ("b", late, more)):
+        load = {T + 600 * n + 300 + delay: 20 * n + extra for n in range(-1, 6)} | {T - 1: 9}
+        Sidecar(Broker(name, load, fingerprinted=False), signed, name, name).run(T, T + HOUR)
+    assert [warning.reason for warning in month(signed).warnings] == expected
+
+
+def test_two_restarts_in_one_slot_raise_no_doubt_among_containers_with_one_mac_address():
+    signed = []
+    Sidecar(steady("a"), signed, "a").run(T, T + 2 * HOUR)
+    site = Sidecar(steady("b"), signed, "b")
+    for start, end in ((0, 3700), (3700, 3900), (3900, 2 * HOUR)):
+        site.run(T + start, T + end)
+    assert (month(signed).peak, month(signed).warnings) == (20, ())
 
 
 def test_fingerprints_from_two_types_of_source_do_not_show_two_brokers():
@@ -190,10 +224,48 @@ def test_a_handover_too_short_for_a_common_fingerprint_raises_a_doubt():
     }
 
 
+def test_the_first_fingerprint_from_a_log_that_has_just_begun_does_not_show_another_broker():
+    """The new meter's log holds too few connections when the old one takes its last fingerprint."""
+
+    def meter(name, start, end, letters):
+        slots = range(T + start - start % 600, T + end, 600)
+        seen = (Period((T + start) * 1000, (T + end) * 1000, Quality.EXACT),)
+        values = {at: (x * 11,) for at, x in zip(slots, letters, strict=True) if x != " "}
+        names = {"instance": name, "mac": name}
+        said = {"start": slots[0], "site": name, "periods": seen, "fingerprints": values}
+        lines = [line(n, stamp=at, **names) for n, at in enumerate(slots, 1)]
+        return [*lines, record(1, 1, len(slots), **names, **said)]
+
+    signed = meter("old", 0, 1500, "ABC") + meter("new", 1140, 3000, " XDE")
+    assert kinds(month(signed)) == {("possible_overlap", "handover")}
+
+
+@pytest.mark.parametrize("new_has_records", [True, False])
+@pytest.mark.parametrize(("old_stops", "seconds"), [(1500, []), (1900, [1200, 1200])])
+def test_a_rolling_update_from_a_meter_without_records_raises_a_doubt(
+    new_has_records, old_stops, seconds
+):
+    broker, old, new = steady(), [], []
+    Sidecar(broker, old).run(T, T + old_stops)
+    Sidecar(broker, new, "new", "b").run(T + 1500, T + HOUR)
+    figures = month(without_records(old) + (new if new_has_records else without_records(new)))
+    assert figures.peak == (15 if seconds else 10)
+    assert [(w.reason, w.seconds) for w in figures.warnings] == [("handover", s) for s in seconds]
+
+
+def test_containers_without_records_that_are_replaced_in_turn_raise_no_doubt():
+    signed = []
+    for number, restart in enumerate((1500, 2100, 2700)):
+        Sidecar(steady(), signed, mac=f"old-{number}").run(T, T + restart)
+        Sidecar(steady(), signed, mac=f"new-{number}").run(T + restart, T + 2 * HOUR)
+    assert month(without_records(signed)).warnings == ()
+
+
 def test_a_rolling_restart_of_a_cluster_is_no_handover():
     signed = []
     for number in range(3):
-        site = Sidecar(steady(str(number), fingerprinted=False), signed, str(number), str(number))
+        broker = steady(sessions=10 + number, fingerprinted=False)
+        site = Sidecar(broker, signed, str(number), str(number))
         site.run(T, T + 900 + 30 * number)
         site.run(T + 902 + 30 * number, T + 2400, replays=False)
     assert month(signed).warnings == ()

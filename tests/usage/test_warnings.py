@@ -87,6 +87,17 @@ def test_a_gap_between_records_is_blind_even_if_no_record_says_so():
     assert [(w.reason, w.seconds) for w in month(signed).warnings] == [("nothing_reported", 1200)]
 
 
+@pytest.mark.parametrize(("gap", "expected"), [(30, []), (HOUR, [("old", T + 600, HOUR)])])
+def test_so_is_the_time_between_a_site_and_the_one_that_replaces_it(gap, expected):
+    broker, signed = steady(), []
+    Sidecar(broker, signed, "old").run(T, T + 600)
+    Sidecar(broker, signed, "new", "b").run(T + 600 + gap, T + 1200 + gap)
+    figures = month(signed)
+    assert [(w.site, w.start, w.seconds) for w in figures.warnings] == expected
+    assert figures.shares.blind == round(Decimal(100 * gap) / (1200 + gap), 2)
+    assert under(MARCH, signed, Void("a move", start=T + 600, end=T + 600 + gap)).warnings == ()
+
+
 @pytest.mark.parametrize("cause", [*Cause, "from_a_later_version"])
 def test_every_cause_reaches_the_clerk_in_words(cause):
     (warning,) = month([line(1), record(periods=periods((0, 600, "approximate", cause)))]).warnings

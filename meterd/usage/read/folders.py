@@ -69,9 +69,9 @@ def _is_log(file: Path) -> bool:
     return b" UTC|" in head.replace(b"\0", b"")
 
 
-def open_records(given: Sequence[Path]) -> Iterator[Block]:
+def open_records(folders: Sequence[Path]) -> Iterator[Block]:
     """The record of a running site's latest lines, which only its checkpoint holds so far."""
-    for folder in (Folder(path) for path in given if path.is_dir()):
+    for folder in map(Folder, folders):
         # Without it, those lines get a warning. That says more than an error about the state would.
         with suppress(MeterdError):
             for text in filter(looks_like_record, Pending(folder).records()[-1:]):
