@@ -101,6 +101,8 @@ streams = Table(
     Column("counters", Text, nullable=False),
     Column("first_stamp", BigInteger, nullable=False),
     Column("last_stamp", BigInteger, nullable=False),
+    # When its latest line arrived, by the receiver's clock. Version 0.1 did not note that.
+    Column("received", BigInteger),
     UniqueConstraint("contract", "instance", "type", name="streams_by_name"),
     Index("streams_by_end", "contract", "last_stamp"),
 )

@@ -124,8 +124,8 @@ def _upload(
             if earlier := uploads.find_receipt(connection, envelope):
                 outputs.update(replayed=True)
                 return earlier
-            stored = lines.add_runs(connection, checked.runs)
             now = service.clock.now()
+            stored = lines.add_runs(connection, checked.runs, now=now)
             counts = {"new": stored.new, "repeated": stored.repeated, "conflicts": stored.conflicts}
             outputs.update(counts, rejected=len(rejected))
             # In this transaction, so that no receipt names an entry that was never committed.

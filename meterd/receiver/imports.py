@@ -9,6 +9,7 @@ import hashlib
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from itertools import groupby, islice
 from operator import attrgetter
 from typing import IO
@@ -153,9 +154,10 @@ def _store(
     if by_file:
         with service.database.writing() as connection:
             contracts.lock_contracts(connection, [contract])
+            add = partial(lines.add_runs, connection, now=service.clock.now())
             for file, runs in by_file:
-                lines.add_runs(connection, (r for r in runs if r.stream.type == COVERAGE), records)
-                stored = lines.add_runs(connection, (r for r in runs if r.stream.type != COVERAGE))
+                add((run for run in runs if run.stream.type == COVERAGE), records)
+                stored = add(run for run in runs if run.stream.type != COVERAGE)
                 summary.accept(file, valid=stored.new, duplicate=stored.repeated)
                 conflicts += stored.conflicts
     return conflicts

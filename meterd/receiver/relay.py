@@ -133,7 +133,7 @@ class _ContractLines:
         runs = self._service.checker.check(texts, {self._contract: self.keys}).runs
         with self._service.database.writing() as connection:
             contracts.lock_contracts(connection, [self._contract])
-            lines.add_runs(connection, runs)
+            lines.add_runs(connection, runs, now=self._service.clock.now())
 
     def delivered(self, delivery: Delivery) -> None:
         with storage_errors(f"write {self._receipts}"):

@@ -49,10 +49,11 @@ def run_of(start, end, average="10.00", *, counter=1, peaks=None, slot=600, sign
     return made
 
 
-def store(service, items, signer=None):
+def store(service, items, signer=None, *, received=None):
     fingerprint = (signer or key()).public.fingerprint
     with service.database.writing() as connection:
-        lines.add_lines(connection, [lines.VerifiedLine(item, fingerprint) for item in items])
+        verified = [lines.VerifiedLine(item, fingerprint) for item in items]
+        lines.add_lines(connection, verified, now=received and at(received))
 
 
 class Clerk:
@@ -86,8 +87,8 @@ class QuickClerk(Clerk):
         monkeypatch.setattr(opening, "read_settings", lambda conf: None)
         monkeypatch.setattr(opening, "open_service", lambda settings: nullcontext(self.service))
 
-    def store(self, items, signer=None):
-        store(self.service, items, signer)
+    def store(self, items, signer=None, *, received=None):
+        store(self.service, items, signer, received=received)
 
 
 @pytest.fixture(name="open_clerk")

@@ -136,7 +136,7 @@ def _outcome(result: Result) -> str:
         case Outcome.CLOSED_ALREADY:
             return "closed already."
         case Outcome.UNCHANGED:
-            return "closed already, and an amendment would say the same."
+            return "closed already, and an amendment would have the same figures."
         case Outcome.OPEN:
             return f"not closed, as it is open. {result.refusal}"
         case Outcome.INCOMPLETE:

@@ -19,18 +19,21 @@ from meterd.trail.events import Kind, local_user
 @click.argument("contract", metavar="ID")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def list_sites(conf: Path, contract: str, as_json: bool) -> None:
-    """List the sites that have reported for a contract, and whether more is expected of each."""
+    """List a contract's sites, what each has reported, and whether more is expected of it."""
     with opened(conf) as service:
         known = known_sites(service.database, contract, service.clock.now())
     rows = [
-        asdict(site) | {"first": write_time(site.first), "until": write_time(site.until)}
+        asdict(site)
+        | {"first": write_time(site.first), "until": site.until and write_time(site.until)}
         for site in known
     ]
     if as_json:
         click.echo(json.dumps(rows, indent=2))
         return
     for row in rows:
-        click.echo(f"{row['site']}: {row['state']}, reported from {row['first']} to {row['until']}")
+        heard = f"reported from {row['first']} to {row['until']}"
+        silent = f"joined at {row['first']}, and has sent nothing"
+        click.echo(f"{row['site']}: {row['state']}, {heard if row['until'] else silent}")
 
 
 @click.command()

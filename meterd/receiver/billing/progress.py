@@ -5,7 +5,11 @@ known from earlier ones, and a hole in its counters from later ones. So a contra
 over all time. It is made again, from the months' summaries, whenever one of them is.
 
 A site is expected from its first report until it is retired. If it reports on a time after that,
-it is back in service, and is expected again.
+it is back in service, and is expected again. A site that has joined is expected from then on, as
+its first upload may take a week.
+
+A clock that jumps ahead leaves lines, and a blind period, in months that have not happened yet. So
+what a site has reported is cut off at the time when it arrived.
 """
 
 import json
@@ -87,17 +91,30 @@ class Progress:
         # Its last slot may end after the moment at which it was retired.
         return site in retired and self.reported_until(site, now) <= retired[site] + 3600
 
+    def not_started(self, joined: Mapping[str, int]) -> dict[str, int]:
+        """Without the sites that report under another key, as after joining twice."""
+        return {site: since for site, since in joined.items() if site not in self.sites}
+
     def awaited(
-        self, month: Summary, voids: Sequence[Void], retired: Mapping[str, int], now: float
+        self,
+        month: Summary,
+        voids: Sequence[Void],
+        retired: Mapping[str, int],
+        joined: Mapping[str, int],
+        now: float,
     ) -> Awaited:
-        """While the month is open, a site is not yet late with what follows its last report."""
-        if self._covers(month):
+        """While the month is open, a site is not yet late with what follows its last report.
+
+        `joined` has the sites whose key has signed nothing yet.
+        """
+        if not joined and self._covers(month):
             return _NOTHING
         reasons, unreported = [], []
         is_open, is_heard = now < month.end, month.has_sites
         for site, reported in self.sites.items():
             first, until = reported.ranges[0][0], self.reported_until(site, now)
-            is_heard |= first < month.end <= until
+            was_there = first < month.end or month.end - 1 in _voided(voids, site, None)
+            is_heard |= was_there and month.end <= until
             end = until if is_open or self.is_retired(site, retired, now) else month.end
             silent = between(max(first, month.start), min(end, month.end)) - reported
             if silent := silent and _worth_telling(silent, site, until, month, voids):
@@ -105,6 +122,12 @@ class Progress:
                 if silent.ranges[-1][1] >= until:
                     last = local_time(until, month.timezone)
                     reasons.append(f"Site {site} has reported only up to {last}.")
+        for site, since in self.not_started(joined).items():
+            silent = between(max(since, month.start), month.end) - _voided(voids, site, None)
+            if silent and not is_open and site not in retired:
+                unreported.append(_unreported(site, silent, month.timezone))
+                when = local_time(since - since % 60, month.timezone)
+                reasons.append(f"Site {site} joined at {when}, but has sent nothing yet.")
         if not (is_heard or reasons or is_open):
             reasons.append("No site has reported for this month.")
             whole = month.start, month.end, month.end - month.start
@@ -132,6 +155,7 @@ def make_progress(
     streams: Iterable[StreamWithHoles],
     voids: Sequence[Void],
     signers: Callable[[], Mapping[str, str]],
+    horizons: Mapping[str, int],
 ) -> Progress:
     """`signers` gives each instance's key. It is called only for lines that state no MAC."""
     ranges: defaultdict[str, list[tuple[int, int]]] = defaultdict(list)
@@ -140,6 +164,10 @@ def make_progress(
         if site.reported and not site.voided:
             ranges[site.site] += ((low, high) for low, high in site.reported)
             macs[site.site].update(site.macs)
+    for name in horizons.keys() & ranges.keys():
+        last = horizons[name]
+        known = [(low, min(high, last)) for low, high in ranges[name] if low <= last]
+        ranges[name] = known or [(last, last)]
     _join_renamed(ranges, macs, signers)
     sites = {site: _without_restarts(ranges[site]) for site in sorted(ranges)}
     return Progress(sites, [hole for one in streams for hole in _holes(one, summaries, voids)])

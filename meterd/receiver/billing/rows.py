@@ -12,7 +12,7 @@ from meterd.receiver.billing.accounts import Account, read_accounts
 from meterd.receiver.billing.progress import Progress
 from meterd.receiver.billing.summary import Summary, summarise
 from meterd.receiver.billing.sums import catch_up
-from meterd.receiver.billing.words import describe_amendment, describe_excess
+from meterd.receiver.billing.words import describe_amendment, describe_conflicts, describe_excess
 from meterd.receiver.store import contracts, months, sites, statements, voids
 
 # For more contracts than this, it is quicker to read them all than to name them in a query.
@@ -77,6 +77,8 @@ class MonthRow:
         found += month.incomplete
         if month.seconds_over_limit:
             found.append(describe_excess(month))
+        if month.conflicts:
+            found.append(describe_conflicts(month))
         # What is unreported up to the end is among the reasons why the month is incomplete.
         stated = (w for w in month.stated if not (month.incomplete and w.end == month.end))
         return list(dict.fromkeys([*found, *(w.message for w in (*stated, *month.warnings))]))
@@ -85,7 +87,8 @@ class MonthRow:
     def needs_attention(self) -> bool:
         if self.state is State.CLOSED:
             return self.if_amended is not None
-        is_odd = self.figures.all_warnings or self.figures.seconds_over_limit
+        month = self.figures
+        is_odd = month.all_warnings or month.seconds_over_limit or month.conflicts
         return self.state is State.INCOMPLETE or bool(is_odd)
 
 
@@ -125,10 +128,8 @@ def read_rows(
     listed = contracts.archived_by_name(connection, names)
     progress = sites.progress_of(connection, names)
     summaries = months.summaries_of_month(connection, month, names)
-    in_force, retired = (
-        voids.voids_in_force(connection, names),
-        sites.retirements_of(connection, names),
-    )
+    in_force = voids.voids_in_force(connection, names)
+    retired, joined = sites.retirements_of(connection, names), sites.silent_joins(connection, names)
     blank = _blank_summaries(connection, month, listed.keys() - summaries.keys())
     rows = []
     for name, archived in listed.items():
@@ -136,7 +137,9 @@ def read_rows(
         number, said = signed.get(name, (None, None))
         frozen = said and (own if said == summaries.get(name) else Summary.load(said))
         reported = Progress.load(progress[name]) if name in progress else Progress()
-        lacks = reported.awaited(own, in_force.get(name, ()), retired.get(name, {}), now)
+        lacks = reported.awaited(
+            own, in_force.get(name, ()), retired.get(name, {}), joined.get(name, {}), now
+        )
         if lacks.missing or lacks.unreported or lacks.reasons:
             own = replace(
                 own, missing=lacks.missing, stated=lacks.unreported, incomplete=lacks.reasons

@@ -2,9 +2,12 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from enum import StrEnum
+
+from sqlalchemy import Connection
 
 from meterd.base.text import printable
 from meterd.db.database import Database
@@ -27,13 +30,16 @@ class SiteState(StrEnum):
 
 @dataclass(frozen=True)
 class Site:
-    """A site, and the time from its first report to the end of its last."""
+    """A site, and the time from its first report to the end of its last.
+
+    For a site that has sent nothing yet, `first` is when it joined, and `until` is None.
+    """
 
     site: str
     state: SiteState
     macs: Sequence[str]
     first: int
-    until: int
+    until: int | None
 
 
 def known_sites(
@@ -48,6 +54,7 @@ def known_sites(
         summaries = load_sites(months.sites_of_months(connection, contract))
         stored = sites.progress_of(connection, [contract]).get(contract)
         retired = sites.retirements_of(connection, [contract]).get(contract, {})
+        joined = sites.silent_joins(connection, [contract]).get(contract, {})
     progress = Progress.load(stored) if stored else Progress()
     by_name: defaultdict[str, list[SiteSummary]] = defaultdict(list)
     for site in summaries:
@@ -60,7 +67,11 @@ def known_sites(
         is_voided = all(site.voided for site in by_name[name])
         return SiteState.VOIDED if is_voided else SiteState.RENAMED
 
-    return [
+    waiting = [
+        Site(name, SiteState.RETIRED if name in retired else SiteState.EXPECTED, (), since, None)
+        for name, since in progress.not_started(joined).items()
+    ]
+    return waiting + [
         Site(
             name,
             state(name),
@@ -69,7 +80,24 @@ def known_sites(
             max(site.until for site in own),
         )
         for name, own in sorted(by_name.items())
+        if name in progress.sites or name not in joined
     ]
+
+
+def with_overdue_site(
+    connection: Connection, names: Collection[str], now: float, overdue_after: timedelta
+) -> set[str]:
+    """Those of the contracts in which a site that is expected has fallen silent."""
+    retired, found = sites.retirements_of(connection, names), set()
+    for name, stored in sites.progress_of(connection, names).items():
+        progress = Progress.load(stored)
+        if any(
+            progress.reported_until(site, now) < now - overdue_after.total_seconds()
+            and not progress.is_retired(site, retired.get(name, {}), now)
+            for site in progress.sites
+        ):
+            found.add(name)
+    return found
 
 
 def site_named(known: Sequence[Site], text: str) -> Site:

@@ -52,6 +52,7 @@ class Summary:
     shares: Mapping[str, Any] | None = None
     warnings: tuple[UsageWarning, ...] = ()
     has_sites: bool = field(default=False, compare=False)
+    """Whether any site has reported something that is not voided."""
 
     # Of a month that is closed: the lines that the statement of this number does not cover.
     late_lines: int = field(default=0, compare=False)
@@ -102,7 +103,7 @@ def summarise(sums: Sequence[MonthUsage], terms: MonthTerms) -> Summary:
             fields |= {name: getattr(figures, name) for name in names}
             fields["slot_seconds"] = usage.slot_seconds
     limits = [[step.since, step.limit] for step in terms.steps]
-    has_sites = any(usage.sites for usage in sums)
+    has_sites = any(not site.voided for usage in sums for site in usage.sites)
     return Summary(terms.timezone, terms.start, terms.end, limits, has_sites=has_sites, **fields)
 
 

@@ -101,5 +101,6 @@ def _keep_progress(connection: Connection, contract: str) -> None:
         sites.streams_with_holes(connection, contract),
         voids.voids_in_force(connection, [contract]).get(contract, ()),
         partial(sites.signers_of, connection, contract),
+        sites.horizons(connection, contract),
     )
     sites.keep_progress(connection, contract, progress.dump())

@@ -65,6 +65,13 @@ def describe_excess(month: Summary) -> str:
     return f"Use was over the limit for {duration(month.seconds_over_limit)}."
 
 
+def describe_conflicts(month: Summary) -> str:
+    return (
+        f"There is more than one version of {counted(month.conflicts, 'line')}, as when a running "
+        "machine is cloned. Only the highest counts, so the figures may be too low."
+    )
+
+
 def describe_amendment(signed: Summary, present: Summary, late_lines: int) -> str:
     """Why an amendment would differ from the statement, and how."""
     names = {"peak": "the peak", "mean": "the mean", "p95": "P95", "limit": "the limit"}

@@ -86,25 +86,32 @@ class LineCounts:
 
 
 def add_runs(
-    connection: Connection, runs: Iterable[Run], counts: LineCounts | None = None
+    connection: Connection,
+    runs: Iterable[Run],
+    counts: LineCounts | None = None,
+    *,
+    now: float | None,
 ) -> LineCounts:
     """Lock their contracts first. With `counts`, it adds to those and returns them."""
     stored = counts or LineCounts()
     changed: dict[str, list[int]] = defaultdict(list)
     for run in runs:
-        changed[run.stream.contract] += _add_run(connection, run, stored)
+        changed[run.stream.contract] += _add_run(connection, run, stored, now)
     for contract, stamps in changed.items():
         note_lines(connection, contract, stamps)
     return stored
 
 
-def add_lines(connection: Connection, verified: Iterable[VerifiedLine]) -> LineCounts:
+def add_lines(
+    connection: Connection, verified: Iterable[VerifiedLine], *, now: float | None = None
+) -> LineCounts:
     """As `add_runs`, for lines that were checked one by one. It locks their contracts."""
     grouped: dict[tuple[Stream, str], list[LineOrRecord]] = defaultdict(list)
     for line, signer in verified:
         grouped[line.stream, signer].append(line)
     lock_contracts(connection, {stream.contract for stream, _ in grouped})
-    return add_runs(connection, (Run.of(some, signer) for (_, signer), some in grouped.items()))
+    runs = (Run.of(some, signer) for (_, signer), some in grouped.items())
+    return add_runs(connection, runs, now=now)
 
 
 def holdings(connection: Connection, contract: str, origin: Origin | None = None) -> Holdings:
@@ -192,7 +199,7 @@ def _texts(connection: Connection, stream: int, counters: RangeSet) -> Iterator[
             yield row.counter, row.text
 
 
-def _add_run(connection: Connection, run: Run, stored: LineCounts) -> list[int]:
+def _add_run(connection: Connection, run: Run, stored: LineCounts, now: float | None) -> list[int]:
     """Returns the stamps of the new lines, and of those with which they conflict."""
     stream, counters = _find_stream(connection, run.stream), RangeSet.of(run.counters)
     held = RangeSet.parse(stream.counters if stream else "")
@@ -219,7 +226,12 @@ def _add_run(connection: Connection, run: Run, stored: LineCounts) -> list[int]:
     else:
         stamps = [row[2] for row in rows] + [parse_line(text).stamp for text in rivalled]
     ends = [min(stamps), max(stamps), *((stream.first_stamp, stream.last_stamp) if stream else ())]
-    values = {"counters": str(held | counters), "first_stamp": min(ends), "last_stamp": max(ends)}
+    values = {
+        "counters": str(held | counters),
+        "first_stamp": min(ends),
+        "last_stamp": max(ends),
+        "received": None if now is None else int(now),
+    }
     if stream:
         number = stream.id
         connection.execute(_CHANGE_STREAM, {"number": number, **values})

@@ -4,15 +4,18 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
-from sqlalchemy import Connection, bindparam, delete, func, select
+from sqlalchemy import Connection, Row, bindparam, case, delete, func, select
 
 from meterd.db.billing_schema import reporting, retired_sites
 from meterd.db.database import upsert
-from meterd.db.schema import lines, streams
+from meterd.db.schema import contract_keys, invitation_uses, invitations, lines, streams
 from meterd.formats.coverage import COVERAGE, parse_record
 from meterd.formats.rangeset import RangeSet
 from meterd.receiver.store.contracts import of_contracts
+from meterd.usage.instances import server_name
+from meterd.usage.slots import TOLERANCE_SECONDS
 
 _STAMP = select(func.min(lines.c.stamp)).where(
     lines.c.stream == bindparam("stream"), lines.c.counter == bindparam("counter")
@@ -50,6 +53,51 @@ def streams_with_holes(connection: Connection, contract: str) -> Iterator[Stream
         holes += [(stamp(a), stamp(b), b - a - 1) for (_, a), (b, _) in pairwise(ranges)]
         site = _site_of(connection, contract, row.instance)
         yield StreamWithHoles(row.instance, row.type, row.mac, row.signer, site, holes)
+
+
+def horizons(connection: Connection, contract: str) -> dict[str, int]:
+    """For each site that has reported on the future, the last second of which it can have known.
+
+    A stream proves nothing about the time after its latest line arrived.
+    """
+    arrived = streams.c.received + TOLERANCE_SECONDS
+    is_ahead = streams.c.last_stamp > arrived
+    proven = case((is_ahead, arrived), else_=streams.c.last_stamp).label("proven")
+    query = select(streams.c.instance, streams.c.mac, proven).filter_by(contract=contract)
+
+    def site_of(row: Row[Any]) -> str:
+        return _site_of(connection, contract, row.instance) or server_name(row.mac, row.instance)
+
+    wanted = set(map(site_of, connection.execute(query.where(is_ahead)).all()))
+    found: dict[str, int] = {}
+    for row in connection.execute(query.order_by(proven.desc())).all() if wanted else ():
+        if (site := site_of(row)) in wanted:
+            found.setdefault(site, row.proven)
+        if found.keys() == wanted:
+            break
+    return found
+
+
+def silent_joins(
+    connection: Connection, names: Collection[str] | None
+) -> dict[str, dict[str, int]]:
+    """By contract and site, when it joined with a key that is valid but has signed nothing here."""
+    contract, key = invitations.c.contract, invitation_uses.c.fingerprint
+    signed = select(streams.c.id).where(streams.c.contract == contract, streams.c.signer == key)
+    query = (
+        select(contract, invitation_uses.c.site, invitation_uses.c.time)
+        .join_from(invitation_uses, invitations)
+        .join(
+            contract_keys,
+            (contract_keys.c.contract == contract) & (contract_keys.c.fingerprint == key),
+        )
+        .where(of_contracts(invitations, names), contract_keys.c.revoked.is_(None))
+        .where(~signed.exists())
+    )
+    found: dict[str, dict[str, int]] = defaultdict(dict)
+    for name, site, joined in connection.execute(query.order_by(invitation_uses.c.time)).all():
+        found[name].setdefault(site, joined)
+    return dict(found)
 
 
 def signers_of(connection: Connection, contract: str) -> dict[str, str]:

@@ -1,11 +1,12 @@
 """The list of contracts, and each contract's pages."""
 
 from aiohttp import web
+from sqlalchemy import Connection
 
 from meterd.base.clock import format_duration
 from meterd.base.text import printable
 from meterd.receiver.billing.accounts import read_account, read_accounts
-from meterd.receiver.billing.sites import SiteState, known_sites
+from meterd.receiver.billing.sites import SiteState, known_sites, with_overdue_site
 from meterd.receiver.billing.sums import LINES_WHILE_WAITING
 from meterd.receiver.billing.words import describe_term
 from meterd.receiver.errors import RequestError
@@ -49,8 +50,10 @@ def _list(visit: PageRequest) -> web.Response:
         rows = statuses.urgent_first(connection, skip, ROWS_PER_PAGE)
         now = visit.service.clock.now()
         accounts = read_accounts(connection, [r.contract for r in rows], month=month_of(int(now)))
+        silent = _with_overdue_site(visit, connection, [row.contract for row in rows])
     return visit.render(
         "contracts.html",
+        silent=silent,
         counts=counts,
         rows=rows,
         limits={one.contract.id: one.schedule.at(Term.LIMIT, now) for one in accounts},
@@ -73,6 +76,7 @@ def _contract(visit: PageRequest) -> web.Response:
         loader_created = loaders.loader_created(connection, contract.id)
         signed = statements.statements_of(connection, contract.id)
         account = read_account(connection, contract.id)
+        silent = _with_overdue_site(visit, connection, [contract.id])
     schedule, now = account.schedule, visit.service.clock.now()
     reports = narrowed(figures.reports, period)
     shown = [item for item in reversed(signed) if item.month.startswith(period)]
@@ -89,6 +93,7 @@ def _contract(visit: PageRequest) -> web.Response:
         closed=account.closed,
         changed=figures.changed,
         contract_status=status,
+        silent=silent,
         behind=figures.behind,
         period=period,
         periods=choices(figures.reports, period),
@@ -118,6 +123,11 @@ def _uploads(visit: PageRequest) -> web.Response:
 def _status_query(visit: PageRequest, search: str = "") -> StatusQuery:
     overdue_after = visit.request.app[SETTINGS].pages.overdue_after
     return StatusQuery(visit.service.clock.now(), overdue_after, search)
+
+
+def _with_overdue_site(visit: PageRequest, connection: Connection, names: list[str]) -> set[str]:
+    overdue_after = visit.request.app[SETTINGS].pages.overdue_after
+    return with_overdue_site(connection, names, visit.service.clock.now(), overdue_after)
 
 
 routes = [

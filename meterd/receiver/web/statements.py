@@ -11,9 +11,11 @@ from typing import Generic, TypeVar
 
 from aiohttp import web
 
+from meterd.errors import FormatError
 from meterd.formats.coverage import COVERAGE
+from meterd.formats.keys import PublicKey
 from meterd.formats.rangeset import RangeSet
-from meterd.formats.statement import statement_id
+from meterd.formats.statement import Statement, statement_id
 from meterd.formats.warning import Kind, UsageWarning
 from meterd.receiver.billing.rows import read_rows
 from meterd.receiver.billing.signed import SignedMonth, signed_month
@@ -122,8 +124,17 @@ def _statement(visit: PageRequest) -> web.Response:
         sites=len({site.site for usage in signed.sums for site in usage.sites if not site.voided}),
         lines=sum(len(c.counters) for c in statement.covers if c.stream.type != COVERAGE),
         records=sum(len(c.counters) for c in statement.covers if c.stream.type == COVERAGE),
-        signer=service.identity.signing.public.fingerprint,
+        signer=_signer(stored.text, service.identity.signing.public),
     )
+
+
+def _signer(text: str, key: PublicKey) -> str | None:
+    """None if the receiver had another key then."""
+    try:
+        Statement.read(text, key)
+    except FormatError:
+        return None
+    return key.fingerprint
 
 
 def _chart(signed: SignedMonth) -> Html | None:

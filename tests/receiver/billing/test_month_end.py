@@ -9,13 +9,16 @@ import pytest
 
 from meterd.base.clock import iso
 from meterd.formats.coverage import Period, Quality
+from meterd.formats.envelope import Call
+from meterd.formats.invitation import Invitation
 from meterd.formats.rangeset import RangeSet
 from meterd.receiver.billing import rows
 from meterd.receiver.billing.sums import sum_month
-from meterd.receiver.store import lines, months
+from meterd.receiver.store import contracts, invitations, lines, months
 from meterd.usage.aggregate import add_up
 from tests.support.billing import DAY, OTHER_MAC, at, run_of
-from tests.support.lines import CONTRACT, MAC, record
+from tests.support.lines import CONTRACT, MAC, key, record
+from tests.support.portal import sealed
 
 LAST_DAY = "2025-11-30", "2025-12-01"
 
@@ -99,6 +102,84 @@ def test_a_line_from_a_clock_that_ran_years_ahead_does_not_complete_the_month(cl
         run_of("2025-11-09", "2025-11-10") + run_of("2099-01-01", "2099-01-02", instance="b")
     )
     assert clerk.row()["state"] == "incomplete"
+
+
+@pytest.mark.parametrize("has_records", [True, False])
+def test_a_clock_that_jumped_into_the_next_month_does_not_complete_this_one(
+    open_clerk, database_location, has_records
+):
+    """On the 24th it jumps to 20 December, and is then put right. The last week is pending."""
+    clerk, start, end = open_clerk(database_location), at("2025-11-24"), at("2025-12-20")
+    periods = (Period(start * 1000, end * 1000, Quality.BLIND, "clock_jumped"),)
+    slots = (end - start) // 600
+    jump = record(1, 1, slots, start=start, lines=RangeSet(), periods=periods, instance="b")
+
+    def made(start, end, instance):
+        items = recorded(start, end, site="site-1", instance=instance)
+        return items if has_records else items[:-1]
+
+    wrong = [jump] if has_records else run_of(end, end + 600, instance="b")
+    clerk.store(made("2025-11-23", "2025-11-24", "a") + wrong, received="2025-11-24 00:05")
+    assert clerk.row()["state"] == "incomplete"
+    # An export of the 25th, which is loaded only in December, proves no more.
+    clerk.store(made("2025-11-24", "2025-11-25", "c"), received="2025-12-03")
+    assert "has reported only up to 2025-11-2" in clerk.row()["incomplete"][0]
+    clerk.store(made("2025-11-30", "2025-12-01 00:10", "d"), received="2025-12-04")
+    assert clerk.row()["state"] == "ready"
+
+
+def test_an_upload_notes_when_its_lines_arrived(clerk, monkeypatch):
+    monkeypatch.setattr(clerk.service.clock, "now", lambda: at("2025-11-20"))
+    early = run_of("2025-11-30 23:50", "2025-12-01", signer=key())
+    envelope = sealed([one.text for one in early], clerk.receiver.keys)
+    assert clerk.receiver.answer(Call.UPLOAD, envelope.headers, envelope.body).status == 200
+    [row] = rows.month_end(clerk.service.database, "2025-11", at("2025-12-02")).rows
+    assert row.state == "incomplete"
+
+
+@pytest.mark.parametrize("then", ["uploads", "is retired", "is revoked"])
+def test_a_site_that_has_joined_is_waited_for_before_its_first_upload(
+    open_clerk, database_location, then
+):
+    clerk, osaka = open_clerk(database_location), key("osaka")
+    invitation = Invitation.create("http://localhost", CONTRACT, clerk.receiver.keys)
+    with clerk.service.database.writing() as connection:
+        invitations.add_invitation(connection, invitation, uses=1, expires=0, now=0)
+        contracts.add_key(connection, CONTRACT, osaka.public, now=at("2025-11-26"))
+        use = invitations.Use(osaka.public.fingerprint, "osaka", None, at("2025-11-26"), "")
+        invitations.add_use(connection, invitation.id, use)
+    clerk.store(run_of("2025-10-31", "2025-12-01", slot=3600))
+    assert clerk.row("2025-10")["state"] == "ready"
+    assert clerk.row()["incomplete"] == [
+        "Site osaka joined at 2025-11-26 00:00, but has sent nothing yet."
+    ]
+    assert unreported(clerk.row()) == [("osaka", "2025-11-26T00:00", "2025-12-01T00:00")]
+    assert "osaka: expected, joined at 2025-11-26" in clerk.run("sites ID").out
+    if then == "uploads":
+        clerk.store(recorded(*LAST_DAY, site="osaka", instance="b", mac=OTHER_MAC), osaka)
+    elif then == "is retired":
+        clerk.run("retire-site ID osaka")
+    else:
+        clerk.run(f"revoke-key ID {osaka.public.fingerprint}")
+    assert (clerk.row()["state"], unreported(clerk.row())) == ("ready", [])
+
+
+def test_a_voided_test_server_does_not_stand_in_for_the_real_one(clerk):
+    clerk.store(run_of(*LAST_DAY, mac=OTHER_MAC))
+    clerk.run(f"void ID --site {OTHER_MAC} --reason Test")
+    assert clerk.row("2025-11", "state", "peak") == ["incomplete", None]
+
+
+def test_a_month_that_is_voided_as_a_whole_is_ready_once_the_site_has_reported_past_it(clerk):
+    clerk.store(run_of("2025-11-30", "2025-12-02"))
+    clerk.run("void ID --from 2025-11-01 --until 2025-11-30 --reason 'Free trial'")
+    assert clerk.row("2025-11", "state", "peak", "warnings") == ["ready", None, []]
+
+
+def test_lines_in_conflict_need_attention_even_without_records(clerk):
+    clerk.store(run_of(*LAST_DAY) + run_of("2025-11-30", "2025-11-30 01:00", "7.00"))
+    assert clerk.row("2025-11", "conflicts", "needs_attention") == [6, True]
+    assert "more than one version of 6 lines" in clerk.run("month-end 2025-11").out
 
 
 @pytest.mark.parametrize(

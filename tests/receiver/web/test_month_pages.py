@@ -7,6 +7,7 @@ from meterd.receiver.web import months
 from tests.support.billing import OTHER_MAC, QuickClerk, run_of
 from tests.support.clock import MARCH_5
 from tests.support.lines import CONTRACT, line, record
+from tests.support.wire import small_identity
 
 LAST_HOUR = "2026-02-28 23:00", "2026-03-01"
 
@@ -85,3 +86,27 @@ async def test_a_contract_with_a_warning_is_not_listed_as_in_order(portal, clerk
     assert (page.column("State"), page.column("Limit")) == (["Warnings", "Archived"], ["70", "-"])
     download = await staff.get("/contract/coverage.txt", id=CONTRACT)
     assert download.text == clerk.run("export ID --coverage").out == f"{its_record.text}\n"
+
+
+async def test_a_contract_with_one_silent_site_is_not_listed_as_in_order(portal, clerk):
+    clerk.store(run_of("2026-01-10", "2026-01-10 01:00", instance="b", mac=OTHER_MAC))
+    clerk.row()
+    staff = await portal.logged_in()
+    assert (await staff.get("/")).column("State") == ["Site overdue", "In order"]
+    clerk.run(f"retire-site ID {OTHER_MAC}")
+    assert (await staff.get("/")).column("State") == ["In order"] * 2
+
+
+async def test_a_statement_does_not_claim_a_key_that_the_receiver_got_later(
+    portal, clerk, monkeypatch
+):
+    clerk.run("close-month 2026-02 ID")
+    staff, own = await portal.logged_in(), {"id": CONTRACT, "month": "2026-02"}
+    identity, new = portal.service.identity, small_identity("replaced").signing
+    assert (
+        identity.signing.public.fingerprint in (await staff.get("/contract/statement", **own)).text
+    )
+    monkeypatch.setitem(vars(identity), "signing", new)
+    text = (await staff.get("/contract/statement", **own)).text
+    assert "a key that the receiver no longer uses" in text
+    assert new.public.fingerprint not in text

@@ -70,6 +70,7 @@ def upgrade() -> None:
         sa.UniqueConstraint("digest", name="api_tokens_by_digest"),
     )
     op.add_column("months", sa.Column("changed", sa.BigInteger, nullable=False, server_default="0"))
+    op.add_column("streams", sa.Column("received", sa.BigInteger))
     op.add_column("month_sums", sa.Column("days", sa.Text))
     # A month gets its summary when it is added up, so every month is added up again.
     op.execute("UPDATE months SET summed_lines = 0")
