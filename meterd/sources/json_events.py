@@ -7,10 +7,14 @@ next snapshot, but one that is wrongly kept would be billed for ever.
 A hook may promise to send an event at least every `timeout` seconds. Time is then reported only up
 to its last event. So if the hook dies, or events are lost, all the time since that event is blind.
 
+A new stream means that the hook has restarted. But if the old stream then goes on, two hooks are
+sending, and neither's count is the whole. The source is blind until only one is left.
+
 A hook's stream is its broker's fingerprint, if it looks random. Two hooks that are set up alike may
 both call theirs `run-1`. The fingerprint then comes from the meters among the broker's clients.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +33,8 @@ _KINDS = ("connect", "request", "disconnect", "snapshot", "heartbeat")
 _SNAPSHOT_TIMEOUT_SECONDS = 120
 _MAX_NAME_LENGTH = 65_535
 _GAP = "some of the hook's events were lost"
+_SEVERAL_HOOKS = "the hooks of several brokers send events here; run a meterd for each broker"
+_MAX_STREAMS = 256
 _HOOK = Proof("the broker's hook has been silent for longer than its timeout")
 
 
@@ -102,6 +108,7 @@ class JsonEvents:
 
     def __init__(self, queue: EventQueue, own: str | None = None) -> None:
         self._queue = queue
+        self._own = own
         self._table = SessionTable(queue, own)
         self._last: tuple[str, int] | None = None
         self._begun = False
@@ -112,6 +119,9 @@ class JsonEvents:
         self._heard_at = queue.clock.now()
         # On the monotonic clock.
         self._wait_until: float | None = None
+        self._several_hooks_until: float | None = None
+        # When each recent stream's next event is due, on that clock too. The latest one is last.
+        self._streams: dict[str, float] = {}
 
     @property
     def accuracy(self) -> Accuracy:
@@ -129,7 +139,7 @@ class JsonEvents:
 
     @property
     def wants_snapshot(self) -> bool:
-        return not self._complete
+        return not self._complete and self._several_hooks_until is None
 
     def begin(self) -> None:
         """Events can reach us from now on. An event's arrival says so too."""
@@ -150,25 +160,52 @@ class JsonEvents:
     def take(self, data: bytes) -> None:
         events = parse_events(data)
         self.settle()
+        clocks_agree = bool(events) and self._is_recent(events[-1])
         for event in events:
             self._sends_snapshots |= event.snapshot_on_request
+            if self._has_several_hooks(event):
+                continue
             if not self._begun:
                 self.begin()
             # A repeat is no sign of life: the hook may have begun to number from the start again.
             if self._is_new(event):
                 self._timeout = event.timeout or self._timeout
-                self._heard(self._time_of(event))
+                self._heard(self._time_of(event) if clocks_agree else self._queue.clock.now())
                 self._apply(event)
         self._queue.identify(self._fingerprint())
 
     def settle(self) -> float:
         """Returns the time up to which everything is reported."""
         if self._queue.is_late(_HOOK):
-            self.lose(f"the broker's hook has been silent for over {self._timeout}s", _HOOK.cause)
+            silence = f"the broker's hook has been silent for over {self._timeout}s"
+            self.lose(f"{silence}; check that the broker runs, and see its log", _HOOK.cause)
         if self._wait_until is not None and self._queue.clock.monotonic() > self._wait_until:
             self._wait_until = None
             self._queue.see()
         return self._queue.settle()
+
+    def _has_several_hooks(self, event: JsonEvent) -> bool:
+        """Notes the event's stream, and goes blind if that was replaced and has come back."""
+        now = self._queue.clock.monotonic()
+        if event.stream is not None:
+            due = now + (event.timeout or self._timeout or _SNAPSHOT_TIMEOUT_SECONDS)
+            is_latest = event.stream == next(reversed(self._streams), None)
+            if now <= self._streams.pop(event.stream, -math.inf) and not is_latest:
+                self._several_hooks_until = due
+                self.lose(_SEVERAL_HOOKS, Cause.UNSUPPORTED)
+            self._streams[event.stream] = due
+            if len(self._streams) > _MAX_STREAMS:
+                del self._streams[next(iter(self._streams))]
+        if self._several_hooks_until is not None and now > self._several_hooks_until:
+            self._several_hooks_until = None
+        return self._several_hooks_until is not None
+
+    def _is_recent(self, event: JsonEvent) -> bool:
+        """If even the last event of a message is not, the clock of the hook is behind."""
+        timeout = event.timeout or self._timeout
+        if event.happened_ms is None or timeout is None:
+            return True
+        return event.happened_ms / 1000 >= self._queue.clock.now() - timeout
 
     def _time_of(self, event: JsonEvent) -> float:
         """The hook's clock is believed only within the time that it has not yet proved."""
@@ -185,7 +222,13 @@ class JsonEvents:
     def _fingerprint(self) -> str | None:
         if self._last and looks_random(self._last[0]):
             return fingerprint("stream", self._last[0])
-        return fingerprint("meter", min(self._table.meters)) if self._table.meters else None
+        meters = set(self._table.meters)
+        if not self._complete:
+            # There may be an older meter. Alone, ours would pass for the sign of another broker.
+            meters |= {self._own} if self._own else set()
+            if len(meters) < 2:
+                return None
+        return fingerprint("meter", min(meters)) if meters else None
 
     def _forget_sessions(self) -> None:
         self._table.clear(at=self._heard_at)

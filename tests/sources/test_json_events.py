@@ -15,9 +15,9 @@ from tests.support.sources import Bench
 
 
 class Hook(Bench):
-    def __init__(self, clock):
+    def __init__(self, clock, own=None):
         super().__init__(clock)
-        self.reader = JsonEvents(self.queue)
+        self.reader = JsonEvents(self.queue, own)
         self.settle = self.reader.settle
 
     def send(self, event, session=None, **more):
@@ -184,14 +184,14 @@ def test_each_doubt_has_its_cause(hook):
 
 
 @pytest.mark.parametrize(
-    ("happened", "billed"), [(12, 48), (-1e6, 42), (1e6, 36)], ids=["true", "behind", "ahead"]
+    ("happened", "billed"), [(12, 48), (-1e6, 36), (1e6, 36)], ids=["true", "behind", "ahead"]
 )
 def test_a_late_event_counts_from_when_it_happened_if_that_is_credible(hook, happened, billed):
     began = hook.clock.now()
     hook.snapshot(1)
-    hook.wait(18 if happened < 0 else 6)
+    hook.wait(6)
     hook.numbered(2, "heartbeat")
-    hook.wait(6 if happened < 0 else 18)
+    hook.wait(18)
     hook.numbered(3, "connect", "a", resumed=True, happened_ms=int((began + happened) * 1000))
     for seq in (4, 5):
         hook.wait(20)
@@ -233,3 +233,37 @@ def test_the_meters_in_a_snapshot_identify_the_broker_and_do_not_count(clock):
     first, second = Hook(clock), Hook(clock)
     assert first.snapshot(1, "a", *ids) == second.snapshot(1, *ids[::-1], "a") == (1, 2)
     assert first.fingerprints == second.fingerprints != []
+
+
+def test_without_a_snapshot_two_meters_never_seem_to_have_different_brokers(clock):
+    ids = sorted([new_client_id(), new_client_id()])
+    older, newer = (Hook(clock, own) for own in ids)
+    older.send("connect", ids[0])
+    for meter in (older, newer):
+        meter.send("connect", ids[1])
+    assert newer.fingerprints == []
+    newer.send("request", ids[0])
+    assert older.fingerprints == newer.fingerprints != []
+
+
+@pytest.mark.parametrize("streams", ["ab", "abc"])
+def test_several_hooks_are_blind_and_are_asked_for_no_snapshot_until_one_is_left(hook, streams):
+    for seq in range(1, 61):
+        for stream in streams:
+            counts = hook.snapshot(seq, "x", stream=stream)
+            assert seq == 1 or (counts, hook.reader.wants_snapshot) == (None, False)
+        hook.wait(1)
+    assert "run a meterd for each broker" in hook.meter.blind.reason
+    for seq in range(61, 121):
+        hook.numbered(seq, "heartbeat", stream=streams[-1])
+        hook.wait(1)
+    assert hook.reader.wants_snapshot
+    assert hook.snapshot(121, "x", "y", stream=streams[-1]) == (2, 0)
+    assert hook.averages() == []
+
+
+def test_a_hook_that_takes_an_old_name_again_after_a_restart_is_one_hook(hook):
+    for stream in ("blue", "green", "blue"):
+        for seq in range(1, 4):
+            assert hook.snapshot(seq, "a", stream=stream) == (1, 0)
+            hook.wait(20)
