@@ -12,7 +12,8 @@ A broker can stop sending these topics and keep the connection, as when its ACL 
 heartbeat has been heard, time is reported only up to the latest message on `$SYS`.
 
 Nothing on these topics lasts and is unique to one broker, except the random client ids of meters.
-An older meter sees a newer one connect. So the fingerprint comes from the id of the newest meter.
+An older meter sees a newer one connect, or at least subscribe if both started at the same moment.
+So the fingerprint comes from the id of the newest meter.
 """
 
 import logging
@@ -180,14 +181,21 @@ class SysTopicTracker:
 
     def _connect(self, session: str, connection: str | None = None) -> None:
         self._table.connect(session, connection)
-        if session in self._table.meters:
-            self._newer_meters = [*(m for m in self._newer_meters if m != session), session]
-            self._identify()
+        self._note_if_meter(session)
         if self._grace is not None:
             self._graces.pop(session, None)
             self._graces[session] = self._queue.clock.monotonic() + self._grace.total_seconds()
 
+    def _note_if_meter(self, session: str) -> None:
+        if session in self._table.meters:
+            self._newer_meters = [*(m for m in self._newer_meters if m != session), session]
+            self._identify()
+
     def _subscribe(self, session: str) -> None:
+        self._request(session)
+        self._note_if_meter(session)
+
+    def _request(self, session: str) -> None:
         if self._table.is_unknown(session):
             self._table.connect(session)
             self._set_unnamed(self._queue.sessions.unnamed - 1)

@@ -84,6 +84,8 @@ class MosquittoDialect(SysTopicTracker):
             return
         self._knows_timestamps = True
         is_connect = topic == f"{_LOG}N" and text.startswith("New ")
+        # An older meter's probes are unsubscribes, and must not make it look new.
+        request = self._subscribe if topic == f"{_LOG}M/subscribe" else self._request
         self._reader.read_topic(self._queue.clock.monotonic(), topic, text)
         for event in self._reader.take_events():
             if isinstance(event, Connected):
@@ -92,9 +94,9 @@ class MosquittoDialect(SysTopicTracker):
                 elif not self._table.is_unknown(event.session):
                     self._table.connect(event.session)
                 if event.active:
-                    self._subscribe(event.session)
+                    request(event.session)
             elif isinstance(event, Requested):
-                self._subscribe(event.session)
+                request(event.session)
             elif isinstance(event, Disconnected):
                 self._disconnect(event.session)
 

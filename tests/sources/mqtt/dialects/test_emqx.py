@@ -185,6 +185,19 @@ def test_two_meters_share_a_fingerprint_only_on_one_node_and_do_not_count_the_ne
     assert not set(other.fingerprints) & set(first.fingerprints)
 
 
+def test_meters_that_both_connect_before_either_subscribes_share_a_fingerprint(clock):
+    ids = new_client_id(), new_client_id()
+    first, second = (Emqx(clock, own=own) for own in ids)
+    first.event("subscribed", ids[0])
+    for meter in (first, second):
+        meter.event("subscribed", ids[1])
+        meter.count(1)
+    # Each one's probes.
+    first.event("unsubscribed", ids[1])
+    second.event("unsubscribed", ids[0])
+    assert first.fingerprints[-1] == second.fingerprints[-1]
+
+
 def test_only_a_few_clients_go_uncounted_by_posing_as_meters(emqx):
     for client in [new_client_id() for _ in range(30)]:
         emqx.event("connected", client)
