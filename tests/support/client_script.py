@@ -3,11 +3,13 @@
 Forty clients come and go for five minutes. Of every eight, three subscribe, two publish every ten
 seconds, one subscribes once and then resumes its stored session, one only unsubscribes, and one
 stays idle. A connection lasts a minute on average, and ends in a disconnect, a drop or a takeover.
+One more client, the witness, subscribes before the others come, and stays.
 
 The script keeps its own truth. It cannot know the instant at which the broker saw a step, only that
-this was after the step began and before the broker had answered pings that were sent after it.
+this was after the step began and before the broker had answered the witness's next pings.
 """
 
+import math
 import random
 import socket
 import time
@@ -55,17 +57,18 @@ class _Session:
 class ClientScript:
     def __init__(self, port, seed=2026):
         self._port, self._steps = port, _plan(seed)
-        self._clients, self._counting, self._sessions = {}, {}, []
+        self._clients, self._counting = {}, {}
+        self._sessions = [_Session((0, 0), (math.inf, math.inf))]
+        self.witness = self._connect("witness").subscribe()
         self.resumes = self.takeovers = 0
 
     def run(self, speed=1):
-        witness = self._connect("witness")
         self.began = time.time()
         for second, name, action in self._steps:
             time.sleep(max(0, self.began + second / speed - time.time()))
             before = time.time()
             ends, counts = self._perform(name, action)
-            witness.ping().ping().ping()
+            self.witness.ping().ping().ping()
             moment = before, time.time()
             if ends and name in self._counting:
                 self._counting.pop(name).ended = moment
@@ -73,7 +76,6 @@ class ClientScript:
                 self._counting[name] = _Session(moment)
                 self._sessions.append(self._counting[name])
         self.ended = time.time()
-        witness.disconnect()
 
     def truth(self, start, end):
         """The least and the most that the average number of sessions in this time can have been."""

@@ -127,5 +127,6 @@ class Rabbitmq:
             return json.loads(response.read() or "null")
 
     def source(self, *more, every="0.5s", user="guest"):
-        lines = ["type: rabbitmq", f"url: http://127.0.0.1:{self.http}", f"every: {every}"]
+        lines = ["type: rabbitmq", f"url: http://127.0.0.1:{self.http}"]
+        lines += [f"every: {every}"] if every else []
         return "\n".join([*lines, f"user: {user}", "password: guest", *more])

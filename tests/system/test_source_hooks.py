@@ -33,7 +33,7 @@ def broker(programs, tmp_path, kind):
 async def test_every_slot_equals_the_truth_of_random_clients(broker):
     script = ClientScript(broker.port)
     async with watching(broker.source, slot_seconds=1) as watch:
-        await watch.shows(0)
+        await watch.shows(1)
         await asyncio.to_thread(script.run, speed=40)
         await watch.reaches(script.ended + 1)
         assert watch.source.accuracy.exact
@@ -48,7 +48,7 @@ async def test_every_slot_equals_the_truth_of_random_clients(broker):
 
 
 async def test_the_count_is_exact_again_after_meterd_a_freeze_and_a_crash(broker):
-    clients = [broker.client("sub").subscribe(), broker.client("pub").publish()]
+    clients = [broker.client('+/#"é\n').subscribe(), broker.client("").publish()]
     clients.append(broker.client("idle").ping())
     async with watching(broker.source) as first:
         await first.shows(2, 1)

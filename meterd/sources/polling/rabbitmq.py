@@ -32,6 +32,9 @@ from meterd.sources.polling.poller import (
 )
 
 _MAX_PAGE_SIZE = 500
+# RabbitMQ collects its statistics every 5 s. Polls in step with that would all find them equally
+# stale, so the error would depend on the moment at which meterd happened to start.
+_DEFAULT_PAUSE = timedelta(seconds=4)
 # 3.10 writes "MQTT 3.1.1", and 4.x "MQTT 3-1-1".
 _MQTT = re.compile("(Web )?MQTT")
 _QUEUE = re.compile("mqtt-subscription-(.*)qos[01]", re.DOTALL)
@@ -50,7 +53,7 @@ def read_settings(section: Section) -> PollingSettings:
     if not endpoint.authorization:
         section.missing("user", "give a RabbitMQ user that has the tag monitoring")
     poller = RabbitmqPoller(section.text("node"))
-    return read_polling(section, endpoint, poller, timedelta(seconds=5), _MAX_PAGE_SIZE)
+    return read_polling(section, endpoint, poller, _DEFAULT_PAUSE, _MAX_PAGE_SIZE)
 
 
 @dataclass(frozen=True)
