@@ -222,6 +222,8 @@ class Rig:
             "\n".join(["type: mosquitto-log", f"path: {log}", *settings])
         )
         self.slots, self.intervals, self.fingerprints = {}, [], []
+        self.doubts = {}
+        """Why each approximate slot is so, by seconds since the fake clock began."""
         self.meter = Meter(slot_seconds=slot, start=self.clock.now())
         self.resume = self.source = self._batches = None
 
@@ -286,8 +288,14 @@ class Rig:
         await self.kill()
 
     def _apply(self, batch):
+        accuracy = self.source.accuracy
+        self.meter.approximate = None if accuracy.exact else accuracy.cause
         self.meter.apply(batch, now=self.clock.now())
         self.fingerprints += [event for event in batch if isinstance(event, Fingerprint)]
         self.intervals += self.meter.take_blind_intervals()
-        for slot in self.meter.take_slots():
-            self.slots[slot.start] = self.slots.get(slot.start, 0) + float(slot.average)
+        for observation in self.meter.take_observations():
+            if slot := observation.slot:
+                self.slots[slot.start] = self.slots.get(slot.start, 0) + float(slot.average)
+                for stretch in observation.stretches:
+                    if stretch.seen and stretch.cause:
+                        self.doubts.setdefault(slot.start - MARCH_5, stretch.cause)

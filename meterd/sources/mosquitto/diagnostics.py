@@ -141,7 +141,7 @@ def _read(path: Path) -> Iterator[tuple[str, str]]:
 class AccuracyWarning:
     """A reason why the count is not exact, with its fix.
 
-    There is no `fix` for a limit that comes with a set-up that we recommend.
+    There is no `fix` for what is past, or for a limit of a set-up that we recommend.
     """
 
     reason: str
@@ -158,6 +158,21 @@ _AFTER_A_GAP = AccuracyWarning(
     Cause.OLDER_SESSIONS,
 )
 _AFTER_A_GAP_WITHOUT_PINGS = replace(_AFTER_A_GAP, fix="this ends when the broker next starts")
+_BEFORE_DEBUG = AccuracyWarning(
+    "some clients connected while the log hid their requests, and may be counted wrongly",
+    "this ends when the broker next starts",
+    Cause.OLDER_SESSIONS,
+)
+CLOCK_OFF = AccuracyWarning(
+    "the times in the broker's log differ from meterd's clock, so sessions fall in the wrong slots",
+    "set both clocks right, and check the time zone if the log has local times",
+    Cause.LOSS_UNDETECTABLE,
+)
+TIME_IN_DOUBT = AccuracyWarning(
+    "the log's time goes back, or passes with no ping from the connected clients, so the broker's "
+    "clock was changed, the broker was frozen, or lines were lost",
+    cause=Cause.LOSS_UNDETECTABLE,
+)
 
 
 def not_probed(trouble: str, fix: str) -> AccuracyWarning:
@@ -179,6 +194,8 @@ def find_warnings(
     debug = config.logs("debug") if broker.debug is None and config else broker.debug
     if debug is False:
         warnings += _without_debug(broker, config, conf, grace)
+    elif broker.reloaded_without_debug and broker.running is not False:
+        warnings.append(_BEFORE_DEBUG)
     if no_timestamps:
         warnings.append(
             AccuracyWarning(
@@ -228,8 +245,8 @@ def _without_debug(
         warning = AccuracyWarning(
             f"the broker's log hides {'publishes' if subscribes else 'requests'}, so a connection "
             f"counts after {format_duration(grace)} even if it is idle",
-            f'add the line "log_type all" to {conf} and reload the broker, '
-            'or for a busy broker run "meterd mosquitto-plugin build"',
+            f'add the line "log_type all" to {conf} and restart the broker, '
+            "or use meterd's plugin for a busy broker (docs/mosquitto-plugin.md)",
             Cause.PRESTARTED_COUNTED,
         )
     elif broker.plugin == "request":

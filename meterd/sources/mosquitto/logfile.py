@@ -1,22 +1,23 @@
 """Joins the tail of the log to the parser, for both the source and `meterd check`."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from meterd.sources.mosquitto.diagnostics import (
+    TIME_IN_DOUBT,
     AccuracyWarning,
     BrokerConfig,
     find_config,
     find_warnings,
 )
+from meterd.sources.mosquitto.parser.proofs import MAX_CLOCK_ERROR_SECONDS
 from meterd.sources.mosquitto.parser.reader import LogReader
 from meterd.sources.mosquitto.parser.scanner import Scanner
 from meterd.sources.mosquitto.parser.timestamps import TimestampParser
 from meterd.sources.mosquitto.settings import LogSettings
 from meterd.sources.mosquitto.tail import Gap, LogTail
 from meterd.sources.mosquitto.wrappers import Text, Unwrapper
-
-_TRUNCATED = "the log was cut short and no copy of it is beside it, so lines may have been missed"
 
 
 class LogFile:
@@ -28,7 +29,12 @@ class LogFile:
         self.tail = LogTail(settings.path)
         self.timestamps = TimestampParser(settings.timestamp_format)
         self.reader = LogReader(own=own, grace=self._grace)
+        self.reader.before_time_passes = self._judge_stretch
         self.config: BrokerConfig | None = None
+        self.billed_from = math.inf
+        """The lines before this time only tell who is connected."""
+        self._past_warnings: dict[AccuracyWarning, None] = {}
+        self._latest = 0.0
         self._unwrapper = Unwrapper()
         self._scanner = Scanner(self.reader, self.timestamps)
         self._config_of: tuple[str, float] | None = None
@@ -57,7 +63,7 @@ class LogFile:
                 self.timestamps.begin_lines(piece.time, has_zone=piece.has_zone)
                 self._scanner.scan(piece.lines, piece.time or untimed)
             elif piece.brief:
-                self.reader.broker.doubt = _TRUNCATED
+                self.reader.broker.doubt = piece.reason
             else:
                 self.reader.lifecycle.lose_track(piece.reason)
         return block is not None
@@ -92,6 +98,23 @@ class LogFile:
             grace=self._grace,
             is_unsure=bool(self.reader.clients.table.unsure),
         )
+
+    def take_past_warnings(self) -> list[AccuracyWarning]:
+        """Those that held for some of the time read since the last call, and may hold no more."""
+        warnings, self._past_warnings = list(self._past_warnings), {}
+        return warnings
+
+    def _judge_stretch(self, end: float) -> None:
+        """Notes the doubts about the time from the broker's last line to its next, at `end`."""
+        reader, broker, latest = self.reader, self.reader.broker, self._latest
+        self._latest = min(max(latest, end), reader.proofs.now)
+        if end <= max(self.billed_from, latest) or reader.lifecycle.blind or not broker.alive_at:
+            return
+        self._past_warnings |= dict.fromkeys(self.warnings())
+        went_back = broker.alive_at < latest - MAX_CLOCK_ERROR_SECONDS and broker.running
+        is_silent = end > broker.alive_at + broker.longest_silence + MAX_CLOCK_ERROR_SECONDS
+        if went_back or (is_silent and broker.debug and reader.clients.table.entries):
+            self._past_warnings[TIME_IN_DOUBT] = None
 
     def explain(self, error: OSError) -> str:
         """Why the log cannot be read, and the fix."""

@@ -15,7 +15,7 @@ from meterd.base.clock import Clock, format_duration
 from meterd.metering.causes import Cause
 from meterd.metering.events import Event, Seeing, Tick
 from meterd.sources.base import Accuracy, Position, Resume, Source, new_client_id
-from meterd.sources.mosquitto.diagnostics import AccuracyWarning
+from meterd.sources.mosquitto.diagnostics import CLOCK_OFF, AccuracyWarning
 from meterd.sources.mosquitto.logfile import LogFile
 from meterd.sources.mosquitto.settings import LogSettings
 from meterd.sources.mosquitto.verdict import Verdict
@@ -159,18 +159,18 @@ class MosquittoLogSource(Source):
         broker, until = file.reader.broker, math.floor(now - (0 if is_last else _LAG_SECONDS))
         untimed = self._reported if self._is_behind and self._reported else now
         file.reader.proofs.now = now
+        file.billed_from = min(file.billed_from, self._reported or now, now)
         has_read = False
         try:
             while file.read_block(untimed):
                 has_read, self._last_read = True, self._clock.now()
                 if file.tail.is_at_end:
                     break
-                if self._reported:
-                    self._warnings = file.warnings() + self._unproved()
                 yield self._batch(0)
                 if self._stop_by is not None and self._clock.monotonic() > self._stop_by:
                     return
                 await asyncio.sleep(0)
+                file.reader.proofs.now = self._clock.now()
             if file.tail.is_missing and broker.configured_at >= broker.alive_at:
                 raise FileNotFoundError  # The broker has let go of the old file.
         except OSError as error:
@@ -196,6 +196,9 @@ class MosquittoLogSource(Source):
         until = max(settled, min(self._log.reader.broker.alive_at, self._last_read))
         self._log.reader.pass_time(until)
         self._reported = max(until, self._reported)
+        # The meter gives one accuracy to a whole batch, and in a replay that may span hours.
+        warnings = self._present_warnings() + self._log.take_past_warnings()
+        self._warnings = list(dict.fromkeys(warnings))
         return [*self._log.reader.take_events(), Tick(until)]
 
     def _handle_read_error(self, error: OSError, until: float) -> float:
@@ -222,22 +225,28 @@ class MosquittoLogSource(Source):
             reader.broker.alive_at = timestamps.time or now
             reader.broker.heartbeat_due = reader.broker.heartbeat = 0
             reader.proofs.pending.clear()
+            reader.proofs.is_clock_off = False
             log.warning(
                 "the broker's timestamps are %s off meterd's time zone, and are corrected from now "
                 "on; remove log_timestamp_format from mosquitto.conf, or add %%z to it",
                 format_duration(timestamps.zone_shift),
             )
 
-    def _unproved(self) -> list[AccuracyWarning]:
-        return [self._verdict.warning] if self._verdict.warning else []
+    def _present_warnings(self) -> list[AccuracyWarning]:
+        warnings = self._log.warnings()
+        if self._verdict.warning:
+            warnings.append(self._verdict.warning)
+        if self._log.reader.proofs.is_clock_off:
+            warnings.append(CLOCK_OFF)
+        return warnings
 
     def _log_warnings(self) -> None:
         """Logs what the administrator should fix."""
-        warnings = self._log.warnings() + self._unproved()
+        warnings = self._present_warnings()
         for warning in warnings:
             if warning.fix and warning not in self._advised:
                 log.warning("%s", warning)
-        self._warnings = self._advised = warnings
+        self._advised = warnings
         reader, crosscheck = self._log.reader, self._crosscheck
         if not (crosscheck and reader.broker.running) or reader.lifecycle.blind:
             return

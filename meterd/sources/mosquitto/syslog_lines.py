@@ -89,7 +89,7 @@ def parse_syslog(line: bytes) -> Record | None:
 
 @dataclass
 class _State:
-    """Texts are in Latin-1, so that they can be stored."""
+    """What `SyslogLines` must remember between blocks. Texts are in Latin-1, to be stored."""
 
     tags: list[str] = field(default_factory=list)
     writers: list[str] = field(default_factory=list)

@@ -4,7 +4,8 @@ A file is identified by its first bytes, because its name changes, its inode is 
 or a compressed copy is as good as the file itself. The position is that identity, an offset, and
 the last bytes that were read, which reveal a file that was truncated and has grown again. When the
 file is no longer the current log, the rest of it is read, then each later rotated file, and then
-the log. If a part cannot be found, the reader is given a `Gap`.
+the log. If a part cannot be found, the reader is given a `Gap`. It also gets one after a copy whose
+original was emptied, because nothing shows whether a line was written in between.
 """
 
 import hashlib
@@ -21,6 +22,12 @@ _BLOCK_BYTES = 1 << 18
 _HEAD_BYTES = 2048
 _LAST_BYTES = 128
 _ENDS_TORN = "a rotated log ends in a torn line, so its disk was probably full, and lines were lost"
+_NOT_REACHED = "the log no longer reaches back to where meterd left off"
+_NO_COPY = "the log was cut short and no copy of it is beside it, so lines may have been missed"
+_COPIED = (
+    "the log was copied and then emptied, which loses any line written between those steps, "
+    "so rotate it by renaming, without copytruncate"
+)
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,8 @@ class LogTail:
         self._offset = 0
         self._last_bytes = b""
         self.modified = 0.0
+        self._inode = 0  # That of the log itself, when it was last read.
+        self._is_copy = False
 
     def state(self) -> dict[str, Any]:
         return {
@@ -58,12 +67,15 @@ class LogTail:
             "offset": self._offset,
             "tail": self._last_bytes.hex(),
             "modified": self.modified,
+            "inode": self._inode,
+            "copy": self._is_copy,
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._head_size, self._head_digest = state["head_size"], state["head_digest"]
         self._offset, self._last_bytes = state["offset"], bytes.fromhex(state["tail"])
         self.modified = state["modified"]
+        self._inode, self._is_copy = state.get("inode", 0), state.get("copy", False)
 
     def close(self) -> None:
         if self._file:
@@ -100,7 +112,10 @@ class LogTail:
         is_current = named is not None and os.path.samestat(named, status)
         if is_current and not data.startswith(self._last_bytes):
             self.close()
+            self._is_copy = True
             return self._find_position(brief=was_at_end)
+        if is_current:
+            self._inode, self._is_copy = status.st_ino, False
         # A copy may end before the last lines that we read in the file itself.
         new = data[known:] if data.startswith(self._last_bytes) else b""
         lines = self._take_lines(new)
@@ -126,6 +141,7 @@ class LogTail:
         return named
 
     def _read_compressed(self, file: BinaryIO) -> bytes | Gap | None:
+        self.modified = os.fstat(file.fileno()).st_mtime
         try:
             if self._skipping:
                 skipped = len(read_some(file, min(self._skipping, 4 * _BLOCK_BYTES)))
@@ -149,9 +165,12 @@ class LogTail:
 
     def _go_on(self, later: bool | Gap, *, left_behind: bytes = b"") -> bytes | Gap | None:
         """Begins the next file. `left_behind` is what followed the last whole line before it."""
+        was_copy, self._is_copy, self._inode = self._is_copy, False, 0
         if isinstance(later, Gap):
             return later
-        return Gap(_ENDS_TORN) if left_behind.strip(b"\0") else self.read()
+        if left_behind.strip(b"\0"):
+            return Gap(_ENDS_TORN)
+        return Gap(_COPIED, brief=True) if was_copy else self.read()
 
     def _take_lines(self, data: bytes) -> bytes:
         # A block without a line's end is no log, but must not stop us for ever.
@@ -192,12 +211,16 @@ class LogTail:
         for _ in range(2):
             if ours := self._ours_among(list_rotated(self._path)):
                 self._use(ours)
+                # A new log may get the inode of one that was compressed, but not of a renamed one.
+                if named and named.st_ino == self._inode and not ours.compression:
+                    self._is_copy = True
                 self._skipping = self._offset if ours.compression else 0
                 return self.read()
         if not named:
             raise FileNotFoundError(self._path)
         self._leave_file()
-        return Gap("the log no longer reaches back to where meterd left off", brief)
+        self._is_copy = False
+        return Gap(_NO_COPY if brief else _NOT_REACHED, brief)
 
     def _open_next(
         self, named: os.stat_result | None, *, readable_only: bool = False
@@ -267,7 +290,6 @@ class LogTail:
         if from_start:
             self._leave_file()
         self._file, self._is_compressed = file, bool(rotated.compression)
-        self.modified = rotated.modified
 
     def _leave_file(self) -> None:
         self.close()

@@ -66,6 +66,8 @@ class Text(NamedTuple):
 
 @dataclass
 class _State:
+    """What an `Unwrapper` must remember from one block to the next."""
+
     wrapper: str = ""
     """That of the last line: `container`, `syslog`, or none."""
     unfinished: dict[str, str] = field(default_factory=dict)

@@ -94,7 +94,7 @@ async def test_after_lost_lines_a_session_counts_only_once_the_log_shows_it(rig,
     assert rig.counts == (1, 2)
     assert not rig.source.accuracy.exact  # The idle ones may have subscribed in the gap.
     rig.write(broker.leave("idle"), broker.publish("came unseen"))
-    await rig.run_to(402)
+    await rig.run_to(405)
     assert (rig.counts, rig.source.accuracy.exact) == ((2, 0), True)
 
 

@@ -106,7 +106,7 @@ def test_every_line_is_read_once_whenever_it_is_rotated_or_restarted(log, rotate
             if chance.random() < 0.45:
                 action()
     assert log.read() == log.written
-    assert not log.gaps
+    assert {gap.brief for gap in log.gaps} == ({True} if rotate is Log.copy_and_truncate else set())
 
 
 @pytest.mark.parametrize("ending", COMPRESS)
@@ -152,7 +152,7 @@ def test_a_copy_made_just_before_the_last_lines_that_were_read_repeats_nothing(l
     log.read()
     log.write(100)
     assert log.read() == log.written
-    assert not log.gaps
+    assert [gap.brief for gap in log.gaps] == [True]
 
 
 @pytest.mark.parametrize("running", [True, False])
@@ -234,6 +234,20 @@ def test_a_rotated_file_that_ends_in_a_torn_line_is_a_gap(log, rotate, running):
     log.write(9)
     assert log.read() == log.written
     assert ["torn" in gap.reason for gap in log.gaps] == [True]
+
+
+@pytest.mark.parametrize("rotate", [Log.rename, Log.as_debian])
+def test_a_restart_just_after_a_gap_skips_no_file(log, rotate):
+    log.write()
+    log.file.write(b"4: the disk is fu")
+    os.utime(log.path, (3, 3))
+    for _ in range(2):
+        rotate(log)
+        log.write()
+    while not log.gaps:
+        log.read(1)
+    log.restart()
+    assert log.read() == log.written
 
 
 class PodLog(Log):

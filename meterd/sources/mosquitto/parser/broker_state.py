@@ -37,6 +37,8 @@ class BrokerState:
     connects: bool | None = None
     """Connects and disconnects are logged."""
     debug: bool | None = None
+    reloaded_without_debug: bool = False
+    """It read its settings again while it had sessions whose requests were not all logged."""
     subscribes: bool = False
     """`log_type subscribe` is on."""
     unsubscribes: bool = False
@@ -54,6 +56,11 @@ class BrokerState:
     config_file: str = ""
 
     @property
+    def longest_silence(self) -> float:
+        """Within this many seconds, each client must send something or be disconnected."""
+        return 1.5 * self.keepalive
+
+    @property
     def all_have_shown(self) -> bool:
         """Since the last gap, every client has had to send something or be disconnected."""
-        return self.alive_at > self.seen_since + 1.5 * self.keepalive
+        return self.alive_at > self.seen_since + self.longest_silence

@@ -155,7 +155,6 @@ class Lifecycle:
 
     def read(self, at: float, message: str) -> bool:
         """False unless the message is about the broker."""
-        broker = self._broker
         if step := patterns.LIFECYCLE.fullmatch(message):
             self._read_step(at, step[3], (int(step[1]), int(step[2])))
         elif listener := patterns.LISTENER.fullmatch(message):
@@ -165,13 +164,21 @@ class Lifecycle:
         elif self.starting and message.startswith("Error"):
             self.starting.running = False
         elif message == patterns.RELOAD:
-            broker.configured_at, broker.connects = at, None
-            broker.unsubscribes = self._clients.verbose = False
+            self._reload(at)
         elif message.startswith(patterns.SAVED):
             self._clients.stored.is_saved = True
         else:
             return False
         return True
+
+    def _reload(self, at: float) -> None:
+        broker, table = self._broker, self._clients.table
+        broker.configured_at, broker.connects = at, None
+        broker.unsubscribes = self._clients.verbose = False
+        if broker.debug:
+            broker.debug = None
+        elif broker.debug is False and (table.entries or table.suspended):
+            broker.reloaded_without_debug = True
 
     def _read_step(self, at: float, step: str, version: tuple[int, int]) -> None:
         broker = self._broker

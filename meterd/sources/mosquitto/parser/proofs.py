@@ -28,6 +28,7 @@ _MAX_PENDING = 1000
 _MIN_HEARTBEAT_PATIENCE_SECONDS = 2
 # The log drops the fraction of a second, and the broker's clock is coarse.
 _STAMP_ERROR_SECONDS = 1.1
+MAX_CLOCK_ERROR_SECONDS = 10
 
 
 class Probe(NamedTuple):
@@ -52,6 +53,8 @@ class Proofs:
         """The probes are known to reach the broker that writes this log."""
         self.fruitless = 0
         """How many untrusted probes were not logged, although other connections are."""
+        self.is_clock_off = False
+        """The broker's clock was last found ahead of the reader's, or behind it."""
         self._broker = broker
         self._lifecycle = lifecycle
         self._is_local = self._sees_our_ports = False
@@ -84,6 +87,8 @@ class Proofs:
     def reach(self, at: float) -> None:
         """The next line has the time `at`. Call it before that line has any effect."""
         broker = self._broker
+        if at >= self.now - MAX_CLOCK_ERROR_SECONDS:  # An older line may only have been read late.
+            self.is_clock_off = at > self.now + MAX_CLOCK_ERROR_SECONDS
         if at > self._late_until:
             self._late_ports = []
         if self.pending:
@@ -131,6 +136,7 @@ class Proofs:
             for probe in self.pending
             if (port and probe.port == port) or at > probe.began - _STAMP_ERROR_SECONDS
         ]:
+            self.is_clock_off |= at < answered[0].began - MAX_CLOCK_ERROR_SECONDS
             self._answer(answered, port)
 
     def _answer(self, probes: list[Probe], port: int | None) -> None:

@@ -9,7 +9,7 @@ A message is a line without its timestamp, decoded as Latin-1 because the broker
 bytes. Those of the log topics, which name each message's type, are read with `read_topic`.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -21,6 +21,8 @@ from meterd.sources.mosquitto.parser.fingerprints import Fingerprints
 from meterd.sources.mosquitto.parser.lifecycle import Lifecycle
 from meterd.sources.mosquitto.parser.proofs import Proofs
 from meterd.sources.mosquitto.parser.subscribe_lines import SubscribeLines
+
+_MAX_KEEPALIVE_SECONDS = 65535
 
 
 class LogReader:
@@ -42,6 +44,8 @@ class LogReader:
         """The timestamp of the last line as it was written, if it had one."""
         self.strange_lines = 0
         """How many lines in a row were not understood."""
+        self.before_time_passes: Callable[[float], None] = lambda _: None
+        """Is called with each new time in the log, before its line has any effect."""
         self._subscribe_lines = SubscribeLines(self.broker, self.clients)
         self._line_at = 0.0
 
@@ -58,7 +62,9 @@ class LogReader:
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        vars(self.broker).update(asdict(BrokerState(**state["evidence"])))
+        # Version 0.1 did not note the keepalives.
+        evidence = {"keepalive": _MAX_KEEPALIVE_SECONDS, **state["evidence"]}
+        vars(self.broker).update(asdict(BrokerState(**evidence)))
         self.clients.restore(state["clients"])
         self.lifecycle.restore(state["life"])
         self._subscribe_lines.restore(state["echoes"])
@@ -95,9 +101,7 @@ class LogReader:
         """Reads a message from the log file. False if it is of no known kind."""
         # Before a start, the time since the last line may turn out to be blind.
         if at != self._line_at and not (self.lifecycle.starting or message.endswith(" starting")):
-            self._line_at = at
-            self.proofs.reach(at)
-            self.pass_time(at)
+            self._reach(at)
         subscribe_lines = self._subscribe_lines
         if subscribe_lines.expected and message.startswith(subscribe_lines.expected):
             subscribe_lines.read_announced(message)
@@ -118,6 +122,15 @@ class LogReader:
         elif not patterns.BEFORE_FILTER.search(message):  # An older client's subscribe line.
             self.strange_lines += 1
         return known
+
+    def _reach(self, at: float) -> None:
+        broker, self._line_at = self.broker, at
+        self.proofs.reach(at)
+        is_overdue = at > broker.configured_at + broker.longest_silence
+        if broker.debug is None and is_overdue and self.clients.table.entries:
+            broker.debug = False  # No ping has been logged since the reload.
+        self.pass_time(at)
+        self.before_time_passes(at)
 
     def read_topic(self, at: float, topic: str, message: str) -> None:
         """Reads a message from one of the topics below `$SYS/broker/log/`."""

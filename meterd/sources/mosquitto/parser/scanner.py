@@ -75,8 +75,9 @@ class Scanner:
         stamp = own[0] if own else last_stamp
         if own and next_stamp == stamp:
             return False
+        time_of = self._timestamps.time_of
         for later in shape.finditer(line, 1):
-            if later[0] > stamp or (not own and later[0] == stamp):
+            if time_of(later[0]) > time_of(stamp) or (not own and later[0] == stamp):
                 return not (own and self._is_explained(line[own.end() :], later[0]))
         return False
 
@@ -120,7 +121,8 @@ class Scanner:
 @functools.lru_cache(maxsize=2)
 def _shape_of(prefix: str) -> re.Pattern[str] | None:
     """A pattern for the timestamps that are written like this one."""
+    padded = re.sub(r"(?<= ) (?=\d)|^ ", "0", prefix)  # As the day in "Mar  5".
     shape = (
-        "[0-9]" if c.isdigit() else "[A-Za-z]" if c.isalpha() else re.escape(c) for c in prefix
+        "[0-9 ]" if c.isdigit() else "[A-Za-z]" if c.isalpha() else re.escape(c) for c in padded
     )
     return re.compile("".join(shape)) if prefix.endswith(": ") else None

@@ -107,6 +107,8 @@ class TimestampParser:
 
     def begin_lines(self, wrapper_time: float | None, *, has_zone: bool) -> None:
         """Some of the broker's lines follow, which a wrapper may have given a time."""
+        if self._wrapper_time is None and wrapper_time is not None and self.time is None:
+            self.reopen()  # Version 0.1 took a wrapper's header for a timestamp.
         self._wrapper_time, self._wrapper_has_zone = wrapper_time, has_zone
         self._last_lines_after = self.read_until
 
@@ -133,6 +135,10 @@ class TimestampParser:
         if self._is_open:
             self.prefix = "\n"
         return message
+
+    def time_of(self, prefix: str) -> float:
+        """The time that a prefix in the log's style names, or 0."""
+        return self._parse(prefix[:-2]) or 0
 
     def reopen(self) -> None:
         """The broker has read its settings again, so the next lines may have another style."""

@@ -54,6 +54,14 @@ def test_a_later_timestamp_in_an_id_or_a_topic_is_no_tear(version, types, text):
     assert log.sessions.active == 4
 
 
+def test_a_tear_is_found_where_the_later_timestamp_sorts_first():
+    broker, log = Wording(), ParsedLog()
+    log.read(broker.start(), *map(broker.join, "ab"), at="Sun Mar  9 23:59:50 2025")
+    torn = as_log(broker.leave("a"), "Sun Mar  9 23:59:55 2025")[:30]
+    log.scan(torn + as_log(broker.ping("b"), "Mon Mar 10 00:00:05 2025"))
+    assert log.sessions.active == 1
+
+
 def test_a_tear_is_found_in_the_first_line_after_a_checkpoint():
     broker, log = started(VERSIONS[0])
     log.restart()
