@@ -171,18 +171,17 @@ def _unwrap_at_once(block: bytes) -> tuple[str, Text] | None:
     if not (first and last and first[1] == last[1]) or b"\0" in block:
         return None
     stream = "stdout" if re.search(rb'"stdout"|^\S+ stdout ', first[0]) else "stderr"
-    texts = re.findall((_DOCKER_TEXTS if is_docker else _CRI_TEXTS) % stream.encode(), block)
-    count, lines = len(texts), b"".join(texts)
-    if count != block.count(b"\n"):
+    parts = re.split((_DOCKER_TEXTS if is_docker else _CRI_TEXTS) % stream.encode(), block)
+    others, texts = parts[::2], parts[1::2]
+    if any(others):
         return None
+    lines = b"".join(texts)
     if is_docker:
         if not texts[-1].endswith(b"\\n"):
             return None
         try:
             lines = _encode(json.loads(b'"%b"' % lines))
         except ValueError:
-            return None
-        if lines.count(b"\n") != count:
             return None
     return stream, Text(lines, _seconds(first[1], first[2]))
 
