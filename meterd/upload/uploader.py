@@ -140,7 +140,9 @@ class Uploader:
             outputs.update(sent=result.sent, rejected=result.rejected, fetched=result.fetched)
             outputs.update(statements=result.statements or None)
             if self._retention:
-                before = self._clock.now() - self._retention.total_seconds()
+                # If our clock is years ahead, all of the history would seem old.
+                ahead = max(await self._client.probe() or 0, 0)
+                before = self._clock.now() - ahead - self._retention.total_seconds()
                 outputs["pruned"] = await asyncio.to_thread(
                     self._history.prune, before=before, confirmed=result.confirmed
                 )

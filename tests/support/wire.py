@@ -3,6 +3,7 @@
 import contextlib
 import sqlite3
 from dataclasses import replace
+from email.utils import formatdate
 from functools import cache
 from unittest import mock
 
@@ -93,7 +94,7 @@ class Receiver:
         if failing:
             with mock.patch.object(uploads, "add_upload", side_effect=StorageError("disk full")):
                 return self.answer(call, headers, body, address)
-        ours = {"meterd-receiver": "1"}
+        ours = {"meterd-receiver": "1", "date": formatdate(self.service.clock.now(), usegmt=True)}
         try:
             answer = handlers.answer(self.service, call, headers, body, Context(request_ip=address))
         except RequestError as refusal:

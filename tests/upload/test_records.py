@@ -218,7 +218,15 @@ async def test_retention_keeps_a_record_for_as_long_as_any_of_its_lines(licensee
     assert (rows(licensee.folder.record_history), licensee.history()) == (records[1:], texts([200]))
     licensee.wire.requests.clear()
     await licensee.uploader().sync()
-    assert licensee.wire.calls == [Call.HOLDINGS]
+    assert licensee.wire.calls == [Call.HOLDINGS] * 2  # The digest, and the receiver's time.
+
+
+async def test_retention_deletes_nothing_because_the_clock_is_years_ahead(licensee, clock):
+    licensee.configure(retention="90d")
+    await licensee.send(lines := texts([1, 2]))
+    clock.step(30 * 365 * DAY)
+    await licensee.uploader().sync()
+    assert licensee.history() == lines
 
 
 @pytest.mark.parametrize(("step", "skews"), [(-3600, [-3600]), (61, [61]), (60, [])])
