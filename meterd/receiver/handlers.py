@@ -29,6 +29,7 @@ from meterd.receiver import enrolment
 from meterd.receiver.context import Service
 from meterd.receiver.errors import RequestError
 from meterd.receiver.store import contracts, lines, uploads
+from meterd.receiver.store.attempts import note_health_check
 from meterd.receiver.store.delivery import statements_for
 from meterd.trail.events import Context, Event, Kind, Point, as_text
 
@@ -159,6 +160,8 @@ def _holdings(
 ) -> bytes:
     """A stream of a contract that is not the sender's is left out of the answer altogether."""
     query = HoldingsQuery.decode(plaintext)
+    if query == HoldingsQuery({}):
+        return _answer_check(service)
     with (
         service.trail.action(Kind.SYNC, context, streams=len(query.streams)) as outputs,
         service.database.reading() as connection,
@@ -180,6 +183,16 @@ def _holdings(
             lacking = statements_lacking(query.statements, signed)
         outputs.update(streams=len(streams), same=same, statements=len(lacking) or None)
     return HoldingsAnswer(streams, coverage=True, same=bool(same), statements=lacking).encode()
+
+
+def _answer_check(service: Service) -> bytes:
+    """An empty query asks whether an upload would be stored, which only a write can show.
+
+    It reveals nothing, and a site's monitor may send one a minute, so it stays off the trail.
+    """
+    with service.database.writing() as connection:
+        note_health_check(connection, now=service.clock.now())
+    return HoldingsAnswer({}, coverage=True).encode()
 
 
 def _fetch(service: Service, plaintext: bytes, allowed: list[str], context: Context) -> bytes:

@@ -25,7 +25,7 @@ async def check_site(site: Site) -> AsyncIterator[CheckResult]:
         routes = await site.router.check(f"{url}/healthz")
         for result in routes:
             yield result
-        if any(result.verdict is CheckStatus.OK for result in routes):
+        if all(result.verdict is not CheckStatus.FAILED for result in routes):
             result, skew = await ask_receiver(site)
             yield result
             if result.verdict is CheckStatus.OK:
