@@ -126,6 +126,15 @@ def open_owned(path: Path, flags: int, mode: int) -> int:
     return descriptor
 
 
+def file_identity(path: Path) -> tuple[int, int] | None:
+    """Tells a file that is held open from a later one of its name. None if there is no file."""
+    try:
+        found = path.stat()
+    except FileNotFoundError:
+        return None
+    return found.st_dev, found.st_ino
+
+
 def make_folder(path: Path) -> None:
     """Creates a folder, and its parents, closed to others and owned as `open_owned` would."""
     if path.is_dir():

@@ -25,7 +25,6 @@ from meterd.sidecar.settings import EDITION_FILE
 from meterd.sidecar.site import Site
 from meterd.sidecar.status import STUCK, Status, read_status
 from meterd.sidecar.status_socket import ask_daemon, ask_daemon_to_check
-from meterd.upload.uploader import MAX_SKEW
 
 _MAX_INTERVALS_SHOWN = 5
 _WAIT_FOR_RECEIVER_SECONDS = 10
@@ -43,6 +42,7 @@ _RECEIVER_IS_SILENT = "the receiver has not answered yet, so an upload may fail;
 def status(conf: Path, as_json: bool, alive: bool) -> None:
     """Show what is being counted and uploaded.
 
+    The daemon first tests whether an upload would work now, with a request that holds no usage.
     The exit code is 1 if something needs attention.
     """
     if alive:
@@ -96,14 +96,10 @@ def _require_alive(folder: Folder) -> None:
 
 
 def _fresh_status(site: Site) -> Status:
-    """Trouble with the receiver may be over, so the daemon asks it again, and we wait a little."""
-    daemon = ask_daemon(site.folder)
-    found = read_status(site, daemon)
-    if daemon is None:
-        return found
+    """The daemon's last answer from the receiver may be a day old, so it asks again."""
+    if (daemon := ask_daemon(site.folder)) is None:
+        return read_status(site, None)
     if not daemon.is_asking_receiver:
-        if not daemon.receiver_problem and abs(found.upload.skew or 0) <= MAX_SKEW:
-            return found
         ask_daemon_to_check(site.folder)
     deadline = time.monotonic() + _WAIT_FOR_RECEIVER_SECONDS
     while (daemon := ask_daemon(site.folder)) and daemon.is_asking_receiver:

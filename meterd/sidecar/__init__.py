@@ -6,6 +6,7 @@ Everything starts from a `site.Site`, which is one installation: its settings (`
 `daemon` runs two activities in one event loop. `metering` turns the source's events into signed
 lines, and saves a `checkpoint` with them. `jobs` validates the licence and uploads. Lines pass from
 one to the other only through the pending file, so that metering never waits for the network.
+`folder_lock` keeps a second daemon out.
 
 `status` decides what needs attention, with what the daemon's `self_check` has found. `meterd
 status` reaches the daemon through `status_socket`, and Prometheus through `monitoring`. `check` and

@@ -1,8 +1,8 @@
 """`meterd run`: starts the sidecar's parts, and answers signals and systemd.
 
-A lock in the audit folder allows only one daemon there, as two would bill the same time twice. The
-metering loop is the main task. Uploads, the checks, the status socket and the metrics run beside
-it, and end when it does.
+The metering loop is the main task. Uploads, the checks, the status socket and the metrics run
+beside it, and end when it does. So does a task that sets the audit folder up again if somebody
+empties it, or replaces it from a backup.
 
 SIGTERM and SIGINT stop the source, which lets the loop write its last line. SIGHUP loads a new
 `Site`; if that fails, the old one stays in force, so a bad edit never stops metering. SIGUSR1
@@ -20,20 +20,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from meterd import __version__
+from meterd.auditlog.site_name import keep_site_name
 from meterd.base import sdnotify
-from meterd.base.atomic_io import storage_errors
 from meterd.base.check_result import CheckResult, CheckStatus, findings
 from meterd.base.clock import format_duration, iso
 from meterd.base.memory import keep_heap_small, release_free_memory
 from meterd.config.logging import log_problem, start_logging
 from meterd.errors import MeterdError, StorageError
 from meterd.sidecar.changes import changed_settings
+from meterd.sidecar.folder_lock import FolderInUseError, FolderLock
 from meterd.sidecar.jobs import Jobs
 from meterd.sidecar.metering import Metering
 from meterd.sidecar.self_check import SelfCheck
 from meterd.sidecar.signing import publish_keys
 from meterd.sidecar.site import Site
-from meterd.sidecar.status_socket import DaemonState, serving_daemon_state
+from meterd.sidecar.status_socket import DaemonState, StatusServer
 from meterd.sources.base import end_task
 from meterd.trail.api import Trail
 from meterd.trail.events import Kind, Point
@@ -48,6 +49,7 @@ log = logging.getLogger(__name__)
 _RESTART_ONLY_SETTINGS = ("source_type", "source", "slot", "site_name", "monitoring", "trail")
 _RESTART_ONLY_EDITION = ("contract", "audit_folder")
 _MAX_STALL_SECONDS = 60
+_LOOK_AT_FOLDER_SECONDS = 2
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1)
 
 
@@ -56,21 +58,14 @@ def run(conf: Path) -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
     keep_heap_small()
     site = Site.load(conf)
-    site.make_folders()
     with contextlib.ExitStack() as stack:
-        with storage_errors(f"use {site.folder.state}"):
-            try:
-                stack.enter_context(site.folder.lock("daemon", wait=False))
-            except BlockingIOError:
-                raise MeterdError(
-                    f"another meterd is already running on {site.folder.path}; "
-                    "stop it, or give this one an audit folder of its own"
-                ) from None
+        lock = stack.enter_context(contextlib.closing(FolderLock(site)))
+        lock.take()
         start_logging(site.settings.logging)
         trail = stack.enter_context(
             contextlib.closing(open_trail(site.settings.trail, daemon=True))
         )
-        asyncio.run(Daemon(conf, site, trail).run())
+        asyncio.run(Daemon(conf, site, trail).run(lock))
 
 
 class Daemon:
@@ -84,13 +79,17 @@ class Daemon:
         self._metering = Metering(site, trail, on_clock_step=self._on_clock_step)
         self._checks = SelfCheck(conf, site)
         self._metrics: MetricsServer | None = None
+        self._status_server = StatusServer(site.folder, self._state, self._checks.check_now)
         self._reload_error: str | None = None
+        self._folder_warning: str | None = None
+        self._displaced: FolderInUseError | None = None
 
-    async def run(self) -> None:
+    async def run(self, lock: FolderLock) -> None:
         metering = self._metering
         async with contextlib.AsyncExitStack() as stack:
             with self._trail.action(Kind.START, version=__version__, instance=metering.instance):
                 await self._start(stack)
+            stack.push_async_callback(end_task, asyncio.create_task(self._keep_folder(lock)))
             release_free_memory()
             sdnotify.notify("READY=1")
             try:
@@ -102,6 +101,8 @@ class Daemon:
                 raise
         with self._trail.action(Kind.STOP, instance=metering.instance) as outputs:
             outputs.update(lines=metering.counter)
+        if self._displaced:
+            raise self._displaced
         log.info("stopped")
 
     async def _start(self, stack: contextlib.AsyncExitStack) -> None:
@@ -117,9 +118,8 @@ class Daemon:
         )
         self._review_settings()
         await asyncio.to_thread(self._jobs.prepare)
-        await stack.enter_async_context(
-            serving_daemon_state(site.folder, self._state, self._checks.check_now)
-        )
+        stack.callback(self._status_server.close)
+        await self._status_server.listen()
         if site.settings.monitoring:
             from meterd.sidecar.monitoring import serving_metrics
 
@@ -135,6 +135,31 @@ class Daemon:
             end_task, asyncio.create_task(self._checks.keep_asking_the_receiver())
         )
 
+    async def _keep_folder(self, lock: FolderLock) -> None:
+        while not self._displaced:
+            await asyncio.sleep(_LOOK_AT_FOLDER_SECONDS)
+            try:
+                if not lock.is_held():
+                    lock.take()
+                    await asyncio.to_thread(self._set_folder_up_again)
+                await self._status_server.listen()
+            except FolderInUseError as error:
+                self._displaced = error
+                self._stop()
+            except (MeterdError, OSError):
+                pass  # The metering loop reports a folder that cannot be used.
+
+    def _set_folder_up_again(self) -> None:
+        site = self._site
+        self._folder_warning = (
+            f"{site.folder.path} was emptied or replaced at {iso(site.clock.now())}, so lines may "
+            "be missing; run meterd sync, and then systemctl reload meterd to clear this warning"
+        )
+        log.warning("%s", self._folder_warning)
+        keep_site_name(site.folder, self._metering.stored_name)
+        publish_keys(site.folder, site.keys)
+        self._jobs.prepare()
+
     def _on_clock_step(self) -> None:
         self._jobs.reschedule()
         self._checks.check_now()
@@ -145,6 +170,7 @@ class Daemon:
 
     def _reload(self) -> None:
         sdnotify.notify_reloading()
+        self._folder_warning = None
         try:
             with self._trail.action(Kind.CONFIG_RELOAD) as outputs:
                 loaded = Site.load(self._conf, self._site.clock)
@@ -245,7 +271,10 @@ class Daemon:
             trail_problems=self._trail.problems(),
             source_problems=list(metering.source.problems),
             own_problems=list(self._own_problems(results)),
-            own_warnings=findings(results, CheckStatus.WARNING),
+            own_warnings=[
+                *findings(results, CheckStatus.WARNING),
+                *filter(None, [self._folder_warning]),
+            ],
             receiver_problem=answer.problem,
             skew=answer.skew,
             is_asking_receiver=self._checks.is_asking,

@@ -65,7 +65,7 @@ def _folder(site: Site) -> CheckResult:
     lines = (folder.pending, folder.history, folder.pending_records, folder.record_history)
     for path in (nearest, folder.state, *lines, folder.receipts, folder.statements):
         if os.access(path, os.F_OK) and not os.access(path, os.R_OK | os.W_OK):
-            return _failed(subject, f"{path} is not writable; {_GIVE_IT}, and check as that user")
+            return _failed(subject, _not_writable(path))
         if path not in (nearest, folder.state) and path.is_dir():
             return _failed(subject, f"{path} is a folder, where a file belongs; move it away")
     for path in (*folder.state.glob("*.json"), *folder.state.glob("*.lock")):
@@ -87,7 +87,16 @@ def _folder(site: Site) -> CheckResult:
 def _log_file(site: Site) -> Iterator[CheckResult]:
     for subject, path in (("log", site.settings.logging.file), ("trail", site.settings.trail.file)):
         if path and not os.access(nearest := _nearest(path), os.W_OK):
-            yield _failed(subject, f"{nearest} is not writable; {_GIVE_IT}")
+            yield _failed(subject, _not_writable(nearest))
+
+
+def _not_writable(path: Path) -> str:
+    if os.statvfs(path).f_flag & os.ST_RDONLY:
+        return (
+            f"{path} is on a read-only file system; mount it for writing, "
+            "or add it to ReadWritePaths in the systemd unit"
+        )
+    return f"{path} is not writable; {_GIVE_IT}, and check as that user"
 
 
 def _nearest(path: Path) -> Path:

@@ -62,7 +62,7 @@ class Metering:
         self._clock = clock = site.clock
         self._pending = Pending(site.folder)
         self._recorder = Recorder(self.instance)
-        self._stored_name: str | None = None
+        self.stored_name: str | None = None
         self._boot = boot_id()
         self._last_now = clock.now()
         self._offset = self._last_now - clock.monotonic()
@@ -216,8 +216,8 @@ class Metering:
             self.storage_error, self.unwritten = None, []
 
     def _commit(self, checkpoint: Checkpoint, final: bool) -> None:
-        self._stored_name = self._stored_name or keep_site_name(self.site.folder)
-        plan = partial(self._recorder.plan, site=self._stored_name, final=final)
+        self.stored_name = self.stored_name or keep_site_name(self.site.folder)
+        plan = partial(self._recorder.plan, site=self.stored_name, final=final)
         self._pending.commit(checkpoint.dump(), self.unwritten, plan)
         self._recorder.written()
 
@@ -225,7 +225,7 @@ class Metering:
         if self._replayable:
             fix = "the next start works them out again from the broker's log"
         else:
-            folder, name = self.site.folder, self._stored_name or new_site_name()
+            folder, name = self.site.folder, self.stored_name or new_site_name()
             fix = (
                 f"add the lines logged above to {folder.pending}, "
                 f"and the coverage records to {folder.pending_records}"

@@ -15,7 +15,6 @@ import re
 from collections.abc import AsyncIterator, Callable, Iterator
 from http import HTTPStatus
 
-from meterd.errors import MeterdError
 from meterd.sidecar.site import Site
 from meterd.sidecar.status import Status, read_status
 from meterd.sidecar.status_socket import DaemonState
@@ -114,10 +113,7 @@ class MetricsServer:
             return HTTPStatus.NOT_FOUND, "only GET /metrics and GET /healthz are served\n"
         async with self._one_at_a_time:
             site, daemon = self._snapshot()
-            try:
-                status = await asyncio.to_thread(read_status, site, daemon)
-            except MeterdError as error:
-                return HTTPStatus.SERVICE_UNAVAILABLE, f"{error}\n"
+            status = await asyncio.to_thread(read_status, site, daemon)
         if path == "/metrics":
             return HTTPStatus.OK, "".join(_metrics(status, daemon))
         lines = [*(status.problems or ["ok"]), *(f"warning: {w}" for w in status.warnings)]

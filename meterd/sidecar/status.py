@@ -4,13 +4,16 @@ It combines what is stored in the audit folder with what the running daemon repo
 status`, `/metrics` and `/healthz` all start from this one list of problems.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 from meterd.auditlog.pending import Pending
 from meterd.base.check_result import CheckStatus, findings
 from meterd.base.clock import iso
 from meterd.base.text import counted
+from meterd.errors import MeterdError
 from meterd.formats.line import Reason
 from meterd.sidecar.licensing import LicenceStatus
 from meterd.sidecar.local_checks import check_locally
@@ -18,6 +21,8 @@ from meterd.sidecar.site import Site
 from meterd.sidecar.status_socket import DaemonState
 from meterd.upload.state import UNKNOWN_KEY, UploadState, read_upload_state
 from meterd.upload.uploader import MAX_SKEW, describe_skew
+
+T = TypeVar("T")
 
 STUCK = "metering has made no progress for a minute; look at the disk, and restart meterd"
 
@@ -45,8 +50,22 @@ class Status:
 
 
 def read_status(site: Site, daemon: DaemonState | None) -> Status:
-    upload = _still_true(read_upload_state(site.folder), site, daemon)
-    licence_status = site.licence_status()
+    """An unreadable file is one more problem, as the daemon's figures matter most then."""
+    unreadable: dict[str, None] = {}
+
+    def read(reader: Callable[[], T], otherwise: T) -> T:
+        try:
+            return reader()
+        except MeterdError as error:
+            unreadable[str(error)] = None
+            return otherwise
+
+    upload = _still_true(read(partial(read_upload_state, site.folder), UploadState()), site, daemon)
+    licence_status = read(site.licence_status, LicenceStatus(None, "it cannot be read"))
+    lines, records = (
+        read(partial(Pending(site.folder).count, log), 0)
+        for log in (site.folder.audit, site.folder.coverage)
+    )
     now = site.clock.now()
     due = None
     if site.uploads_by_itself and upload.period_start:
@@ -56,18 +75,17 @@ def read_status(site: Site, daemon: DaemonState | None) -> Status:
     else:
         results = list(check_locally(site))
         found, warnings = (findings(results, v) for v in (CheckStatus.FAILED, CheckStatus.WARNING))
-    problems = [*_daemon_problems(daemon), *found, *_upload_problems(upload, due, now)]
+    problems = [*_daemon_problems(daemon), *found, *unreadable, *_upload_problems(upload, due, now)]
     if daemon and daemon.receiver_problem and daemon.receiver_problem != upload.upload_error:
         problems.append(f"an upload would fail now: {daemon.receiver_problem}")
     if licence_status.needs_attention:
         problems.append(f"licence: {licence_status.summary}")
     retry = now + daemon.retry_in if daemon and daemon.retry_in else None
-    pending = Pending(site.folder)
     return Status(
-        *(daemon, pending.count(), upload, retry or due, licence_status),
+        *(daemon, lines, upload, retry or due, licence_status),
         problems=tuple(problems),
         warnings=tuple(warnings),
-        pending_records=pending.count(site.folder.coverage),
+        pending_records=records,
     )
 
 
@@ -86,7 +104,7 @@ def _still_true(upload: UploadState, site: Site, daemon: DaemonState | None) -> 
 
 def _daemon_problems(daemon: DaemonState | None) -> Iterator[str]:
     if daemon is None:
-        yield "meterd is not running, or does not answer, so nothing is being metered; start it"
+        yield "meterd is not running, or does not answer, so nothing is being metered; restart it"
         return
     if daemon.is_stuck:
         yield STUCK

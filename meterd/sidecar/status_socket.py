@@ -11,10 +11,12 @@ import json
 import logging
 import os
 import socket
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, fields
 
 from meterd.auditlog.folder import Folder
+from meterd.base.atomic_io import file_identity
+from meterd.errors import StorageError
 from meterd.metering.meter import BlindInterval
 
 log = logging.getLogger("meterd.sidecar.live")
@@ -66,35 +68,63 @@ def _address(folder: Folder, name: str) -> Iterator[str]:
         os.close(descriptor)
 
 
-@contextlib.asynccontextmanager
-async def serving_daemon_state(
-    folder: Folder, snapshot: Callable[[], DaemonState], check: Callable[[], None] = lambda: None
-) -> AsyncIterator[None]:
-    def answer(_reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        writer.write(json.dumps(asdict(snapshot())).encode())
-        writer.close()
+class StatusServer:
+    """The daemon's end of the two sockets."""
 
-    def start_checks(_reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        check()
-        writer.close()
+    def __init__(
+        self, folder: Folder, snapshot: Callable[[], DaemonState], check: Callable[[], None]
+    ) -> None:
+        self._folder = folder
+        self._snapshot = snapshot
+        self._check = check
+        self._open = contextlib.ExitStack()
+        self._identities: list[tuple[int, int] | None] = []
+        self._has_warned = False
 
-    async with contextlib.AsyncExitStack() as stack:
+    async def listen(self) -> None:
+        """Makes the sockets, unless they are still in their place."""
+        folder = self._folder
         try:
-            for name, handler in ((_CHECK, start_checks), (_STATUS, answer)):
-                address = stack.enter_context(_address(folder, name))
+            if self._find_sockets() == self._identities:
+                return
+            self.close()
+            for name, handler in ((_CHECK, self._start_checks), (_STATUS, self._answer)):
+                address = self._open.enter_context(_address(folder, name))
                 server = await asyncio.start_unix_server(handler, address)
-                stack.callback(server.close)
+                self._open.callback(server.close)
                 (folder.state / name).chmod(0o660)
+            self._identities, self._has_warned = self._find_sockets(), False
         except OSError as error:
-            log.warning("meterd status will not reach this daemon: %s: %s", folder.state, error)
-        yield
+            if not self._has_warned:
+                log.warning("meterd status cannot reach this daemon: %s: %s", folder.state, error)
+            self._has_warned = True
+
+    def close(self) -> None:
+        self._identities = []
+        self._open.close()
+
+    def _find_sockets(self) -> list[tuple[int, int] | None]:
+        return [file_identity(self._folder.state / name) for name in (_CHECK, _STATUS)]
+
+    def _answer(self, _reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        writer.write(json.dumps(asdict(self._snapshot())).encode())
+        writer.close()
+
+    def _start_checks(self, _reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._check()
+        writer.close()
 
 
 def ask_daemon(folder: Folder) -> DaemonState | None:
     """None if no daemon answers."""
     try:
         answer = json.loads(_call(folder, _STATUS))
-    except (FileNotFoundError, ConnectionError, TimeoutError, ValueError):
+    except PermissionError:
+        raise StorageError(
+            f"cannot ask the daemon through {folder.state}: Permission denied; "
+            "use the user that meterd runs as, and see that the folder belongs to that user"
+        ) from None
+    except (OSError, ValueError):
         return None
     answer["blind"] = answer["blind"] and BlindInterval(**answer["blind"])
     answer["blind_intervals"] = [BlindInterval(**item) for item in answer["blind_intervals"]]

@@ -12,7 +12,7 @@ from tests.support.programs import which
 
 @pytest.fixture(name="command")
 def command_fixture(monkeypatch, capfd):
-    """Returns the captured `out` and `err`, having checked the exit code."""
+    """Returns the captured `out` and `err`, having checked any expected exit code."""
 
     def run(*args, expect=0):
         monkeypatch.setattr(sys, "argv", ["meterd", *map(str, args)])
@@ -20,7 +20,7 @@ def command_fixture(monkeypatch, capfd):
         with pytest.raises(SystemExit) as ending:
             main()
         captured = capfd.readouterr()
-        assert ending.value.code == expect, captured
+        assert expect in (None, ending.value.code), captured
         return captured
 
     umask, handlers = os.umask(0o022), logging.root.handlers[:]

@@ -138,6 +138,7 @@ def test_on_a_full_or_read_only_disk_lines_are_held_and_caught_up(programs, site
     with disk.read_only():
         daemon.wait_for(lambda: site.live().held >= 2, "holding lines")
         assert "Read-only file system" in site.live().storage_error
+        assert "is on a read-only file system" in "".join(site.live().own_problems)
     daemon.wait_for_output("writing works again", 2)
 
     signed = site.live().lines_signed

@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
 import threading
@@ -16,6 +17,7 @@ import pytest
 from tests.support.commands import as_ordinary_user, command_fixture  # noqa: F401
 from tests.support.deployment import (  # noqa: F401
     broker_fixture,
+    counters,
     site_fixture,
     tap_fixture,
     vendor_fixture,
@@ -23,6 +25,7 @@ from tests.support.deployment import (  # noqa: F401
 from tests.support.lines import key, record, texts
 from tests.support.openssl import make_authority
 from tests.support.programs import METERD, free_port, is_listening
+from tests.support.proxies import Tinyproxy
 from tests.support.scraping import get, metrics
 
 
@@ -51,8 +54,9 @@ class Watched:
 
     def problems(self):
         """Those that all three name."""
+        problems = self.status(expect=None)["problems"]
         code, text = get(self.port, "/healthz")
-        problems = self.status(expect=0 if code == 200 else 1)["problems"]
+        assert code == (503 if problems else 200)
         listed = [row for row in text.splitlines() if not row.startswith("warning: ")]
         assert listed == (problems or ["ok"])
         assert metrics(self.port)["meterd_problems"] == len(problems)
@@ -130,6 +134,79 @@ def test_what_would_stop_next_weeks_upload_at_the_receiver_shows_today(site, wat
     assert "FAILED  clock" in command("check", "--conf", site.conf, expect=1).out
     daemon.wait_for(lambda: not site.live().is_asking_receiver, "asking again")
     assert "ahead of the receiver's" in get(watched.port, "/healthz")[1]
+
+
+def test_a_proxy_that_dies_after_the_daily_check_shows_at_once(site, watched, programs, tmp_path):
+    proxy = Tinyproxy(programs, tmp_path / "proxy")
+    address = f"<proxy_host>127.0.0.1</proxy_host><proxy_port>{proxy.port}</proxy_port>"
+    site.edition(contract=site.contract, proxy=f"<http_proxy>{address}</http_proxy>")
+    watched.start()
+    assert watched.problems() == ""
+    proxy.program.kill()
+    assert f"127.0.0.1:{proxy.port}" in watched.problems()
+
+
+def test_a_receiver_that_can_read_but_not_store_fails_check_and_status(
+    site, watched, vendor, command
+):
+    watched.start()
+    with contextlib.closing(sqlite3.connect(vendor.folder / "receiver.db", timeout=60)) as database:
+        refuse = "BEGIN SELECT RAISE(FAIL, 'database or disk is full'); END"
+        database.execute(f"CREATE TRIGGER no_room BEFORE INSERT ON attempts {refuse}")
+        try:
+            assert "the receiver's database or disk failed" in watched.problems()
+            assert "FAILED  receiver" in command("check", "--conf", site.conf, expect=1).out
+        finally:
+            database.execute("DROP TRIGGER no_room")
+    assert watched.problems() == ""
+    assert site.contract not in "".join(
+        row for row in (vendor.folder / "trail.log").read_text().splitlines() if " SYNC " in row
+    )
+
+
+def test_an_audit_folder_that_is_removed_is_set_up_again(site, watched, tmp_path):
+    daemon = watched.start()
+    name = daemon.wait_for(lambda: watched.status(expect=0)["site"], "a name")
+    site.folder.path.rename(tmp_path / "away")
+    daemon.wait_for(lambda: site.live() and site.pending(), "answering, and writing")
+    assert "another meterd is already running" in site.run("run", expect=1).stderr
+    found = watched.status(expect=1)
+    assert "the trail is not being sealed" in found["problems"][0]
+    assert "was emptied or replaced" in found["warnings"][0]
+    assert (found["site"], bool(found["next_upload"])) == (name, True)
+    site.run("trail new-key", "--out", tmp_path / "new_key.hex")
+    daemon.send(signal.SIGHUP)
+    daemon.wait_for_output("reloaded")
+    assert get(watched.port, "/healthz") == (200, "ok\n")
+    assert daemon.stop() == 0
+    files = (tmp_path / "away/audit_log.txt", site.folder.pending)
+    numbers = counters("".join(file.read_text() for file in files).splitlines())
+    assert numbers == list(range(1, len(numbers) + 1))
+    assert site.folder.public_key.read_text() == key().public.pem()
+
+
+def test_a_daemon_whose_new_lock_another_has_taken_stops(site):
+    daemon = site.start().program
+    daemon.send(signal.SIGSTOP)
+    (site.folder.state / "daemon.lock").unlink()
+    with site.folder.lock("daemon"):
+        daemon.send(signal.SIGCONT)
+        assert daemon.process.wait(60) == 1
+    assert "another meterd is already running" in daemon.output
+
+
+def test_the_metrics_go_on_while_the_state_cannot_be_read(site, watched):
+    daemon = watched.start()
+    site.folder.state.chmod(0)
+    try:
+        daemon.wait_for(lambda: metrics(watched.port)["meterd_lines_held"], "holding lines")
+        assert f"cannot read {site.folder.state}" in get(watched.port, "/healthz")[1]
+        status = as_ordinary_user(*METERD, "status", "--conf", site.conf)
+        said = subprocess.run(status, capture_output=True, text=True).stderr
+        assert f"{site.folder.state}: Permission denied" in said
+    finally:
+        site.folder.state.chmod(0o750)
+    daemon.wait_for(lambda: get(watched.port, "/healthz")[0] == 200, "recovery")
 
 
 def test_all_is_not_called_well_while_the_receiver_is_silent(site, tap, command, monkeypatch):
