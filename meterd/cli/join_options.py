@@ -1,6 +1,9 @@
 """Reads the options of `meterd join`, which come from its command line or the environment."""
 
+import contextlib
 import sys
+import termios
+import tty
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,9 +12,9 @@ from urllib.parse import unquote, urlsplit
 import click
 
 from meterd.base.secret import Secret, read_secret_file
-from meterd.base.text import MAX_SETTINGS_BYTES, decode, read_text
+from meterd.base.text import MAX_SETTINGS_BYTES, marked_encoding, read_small_file
 from meterd.cli.site_options import read_site_options
-from meterd.errors import ConfigError
+from meterd.errors import ConfigError, FormatError
 from meterd.formats.invitation import Invitation
 from meterd.sidecar.install import InitOptions
 from meterd.upload.routes.route import parse_proxy
@@ -30,16 +33,37 @@ def read_invitation(words: tuple[str, ...], file: Path | None) -> Invitation:
     if (word := "".join(words)) not in ("", "-"):
         return Invitation.parse(word)
     if file and str(file) != "-":
-        return Invitation.parse(read_text(file))
-    if sys.stdin and sys.stdin.isatty():
-        return Invitation.parse(click.prompt("Invitation", hide_input=True, err=True))
-    data = sys.stdin.buffer.read(MAX_SETTINGS_BYTES) if sys.stdin else b""
-    if not data.strip():
-        raise ConfigError(
-            "no invitation was given; give it as the argument, on standard input, "
-            "with --invite-file or in $METERD_INVITE"
-        )
-    return Invitation.parse(decode(data, Path("standard input")))
+        with contextlib.suppress(FormatError):
+            Invitation.parse(str(file))
+            # "Cannot read it" would put the secret into a log.
+            raise ConfigError("the invitation was given where the name of its file belongs")
+        data = read_small_file(file)
+    elif sys.stdin and sys.stdin.isatty():
+        return _ask_for_invitation()
+    else:
+        data = sys.stdin.buffer.read(MAX_SETTINGS_BYTES) if sys.stdin else b""
+        if not data.strip():
+            raise ConfigError(
+                "no invitation was given; give it as the argument, on standard input, "
+                "with --invite-file or in $METERD_INVITE"
+            )
+    # The word is ASCII, so the encoding of any text around it does not matter.
+    return Invitation.parse(data.decode(marked_encoding(data) or "utf-8", "ignore"))
+
+
+def _ask_for_invitation() -> Invitation:
+    """Unlike a prompt for a password, this reads on when a pasted word has several lines."""
+    shown, hidden = termios.tcgetattr(sys.stdin), termios.tcgetattr(sys.stdin)
+    hidden[tty.LFLAG] &= ~termios.ECHO
+    termios.tcsetattr(sys.stdin, termios.TCSANOW, hidden)
+    try:
+        click.echo("Paste the invitation, which is not shown, and press Enter twice:", err=True)
+        text = b""
+        while (line := sys.stdin.buffer.readline()).strip():
+            text += line
+        return Invitation.parse(text.decode(errors="ignore"))
+    finally:
+        termios.tcsetattr(sys.stdin, termios.TCSAFLUSH, shown)
 
 
 def read_join_options(

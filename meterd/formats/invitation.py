@@ -12,7 +12,8 @@ envelope's key from a DEBUG log.
 An invitation is written as `meterd1` and lower-case Base32, because mail and chat programs treat
 punctuation as markup or as a place to break the line. The bytes are the secret (16), the keys'
 fingerprint (16), the contract, a pipe, the URL, and a checksum (4), which tells a typing mistake
-from a refusal without asking the receiver.
+from a refusal without asking the receiver. The checksum also shows where the word ends, so it is
+found in a whole message, however its lines were broken.
 """
 
 import base64
@@ -35,9 +36,10 @@ MAX_SITE_CHARACTERS = 128
 _PREFIX = "meterd1"
 _SECRET_BYTES, _FINGERPRINT_BYTES, _CHECKSUM_BYTES = 16, 16, 4
 _ID_CHARACTERS = 12
-_MAX_CHARACTERS = 4000
+_MAX_CHARACTERS = 2000
 # What copying may add: line breaks, soft hyphens, quotes, brackets and the marks of a reply.
 _NOT_OF_THE_WORD = re.compile(r"[\W_]")
+_NOT_BASE32 = re.compile("[^a-z2-7]")
 _URL = re.compile(r"https?://[!-~]+")
 
 
@@ -57,32 +59,42 @@ class Invitation:
     @classmethod
     def parse(cls, text: str) -> "Invitation":
         """Raises FormatError, with a whole sentence that never quotes `text`."""
-        word = _NOT_OF_THE_WORD.sub("", text[:_MAX_CHARACTERS]).lower()
-        if not word.startswith(_PREFIX):
-            if re.match("meterd[2-9][a-z2-7]{60}", word):
-                raise FormatError("the invitation is from a later meterd; upgrade this one")
-            raise FormatError(
-                f'the invitation is mistyped, or is not one: it must start with "{_PREFIX}"'
-            )
-        try:
-            encoded = word.removeprefix(_PREFIX).upper()
-            data = base64.b32decode(encoded + "=" * (-len(encoded) % 8))[:-_CHECKSUM_BYTES]
-            secret, rest = data[:_SECRET_BYTES], data[_SECRET_BYTES:]
-            contract, _, url = rest[_FINGERPRINT_BYTES:].decode("ascii").partition("|")
-            found = cls(url, contract, rest[:_FINGERPRINT_BYTES].hex(), secret.hex())
-            if found.word() == word and is_contract_id(contract) and _URL.fullmatch(url):
-                return found
-        except ValueError:
-            pass
-        raise FormatError("the invitation is mistyped or cut short; copy the whole word again")
+        letters = _NOT_OF_THE_WORD.sub("", text).lower()
+        _, *candidates = letters.split(_PREFIX)
+        found = {invitation for rest in candidates if (invitation := cls._at_start_of(rest))}
+        if len(found) == 1:
+            return found.pop()
+        if found:
+            raise FormatError(f"there are {len(found)} different invitations; give only one")
+        if re.search("meterd[2-9][a-z2-7]{60}", letters):
+            raise FormatError("the invitation is from a later meterd; upgrade this one")
+        if candidates:
+            raise FormatError("the invitation is mistyped or cut short; copy the whole word again")
+        raise FormatError(
+            f'the invitation is mistyped, or is not one: it must start with "{_PREFIX}"'
+        )
+
+    @classmethod
+    def _at_start_of(cls, letters: str) -> "Invitation | None":
+        """`letters` follow the prefix, and may run on into other text."""
+        encoded = _NOT_BASE32.split(letters[:_MAX_CHARACTERS])[0]
+        data = base64.b32decode(encoded + "a" * (-len(encoded) % 8), casefold=True)
+        names_at = _SECRET_BYTES + _FINGERPRINT_BYTES
+        for end in range(names_at, len(data)):
+            if data.startswith(_checksum(data[:end]), end):
+                contract, _, url = data[names_at:end].decode("latin-1").partition("|")
+                if is_contract_id(contract) and _URL.fullmatch(url):
+                    secret, fingerprint = data[:_SECRET_BYTES], data[_SECRET_BYTES:names_at]
+                    found = cls(url, contract, fingerprint.hex(), secret.hex())
+                    return found if (_PREFIX + encoded).startswith(found.word()) else None
+        return None
 
     def word(self) -> str:
         """The invitation as it is sent. It holds the secret, so it belongs in no log."""
         data = (
             bytes.fromhex(self.secret + self.fingerprint) + f"{self.contract}|{self.url}".encode()
         )
-        data += hashlib.sha256(data).digest()[:_CHECKSUM_BYTES]
-        return _PREFIX + base64.b32encode(data).decode().rstrip("=").lower()
+        return _PREFIX + base64.b32encode(data + _checksum(data)).decode().rstrip("=").lower()
 
     @property
     def digest(self) -> str:
@@ -169,6 +181,10 @@ def stored_digest(proven: bytes) -> str:
 
 def invitation_id(digest: str) -> str:
     return digest[:_ID_CHARACTERS]
+
+
+def _checksum(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()[:_CHECKSUM_BYTES]
 
 
 def _fingerprint(keys: ReceiverKeys) -> str:

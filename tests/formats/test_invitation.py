@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from dataclasses import replace
 
 import pytest
 
@@ -30,6 +31,10 @@ def test_an_invitation_is_one_word_of_letters_and_digits():
         "=\r\n".join(textwrap.wrap(WORD, 75)),
         "\u200b".join(textwrap.wrap(WORD, 20)),
         "\xad".join(textwrap.wrap(WORD, 20)),
+        f"meterd join {WORD}",
+        f"Install meterd 10 minutes before.\n\n{WORD[:72]}\n{WORD[72:]}.\n\nRegards",
+        f"{WORD}=20\r\n",
+        f'<p class="x">{WORD}</p>\n> {WORD}',
     ],
 )
 def test_it_survives_mail_and_chat(pasted):
@@ -42,6 +47,20 @@ def test_every_slip_of_one_character_is_called_mistyped():
         for slip in (*others, WORD[:at], WORD[:at] + WORD[at + 1 :], WORD[:at] + "q" + WORD[at:]):
             with pytest.raises(FormatError, match="mistyped"):
                 Invitation.parse(slip)
+
+
+@pytest.mark.parametrize("padding", range(5))
+def test_the_end_is_found_at_any_length(padding):
+    invitation = replace(INVITATION, contract="C" * (1 + padding))
+    for after in ("", "a", "thanks", "7" * 3000):
+        assert Invitation.parse(invitation.word() + after) == invitation
+    with pytest.raises(FormatError, match="cut short"):
+        Invitation.parse(invitation.word()[:-1])
+
+
+def test_it_does_not_choose_between_two():
+    with pytest.raises(FormatError, match="2 different invitations"):
+        Invitation.parse(f"{WORD}\n> {replace(INVITATION, secret='00' * 16).word()}")
 
 
 def test_other_text_and_later_versions_are_told_apart():
