@@ -11,16 +11,17 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from meterd.base.clock import format_duration
 from meterd.cli.check import run_checks
 from meterd.cli.environment import SYSTEM_HOME
 from meterd.cli.install_units import write_units
 from meterd.cli.join_options import read_invitation, read_join_options
 from meterd.cli.options import PATH
 from meterd.cli.site_options import site_options
-from meterd.errors import ConfigError, FormatError, MeterdError, UploadError
+from meterd.errors import ConfigError, FormatError, MeterdError, StorageError, UploadError
 from meterd.formats.invitation import Invitation
 from meterd.sidecar import joining
-from meterd.sidecar.broker_setup import DEBIAN_LOG, BrokerSetup, find_mosquitto
+from meterd.sidecar.broker_setup import DEBIAN_LOG, LOG_EVERYTHING, BrokerSetup, find_mosquitto
 from meterd.sidecar.host import Host
 from meterd.sidecar.install import InitOptions, make_draft
 from meterd.sources.mosquitto.plugin import PACKAGED
@@ -166,14 +167,20 @@ def _find_broker(
 
 
 def _join(conf: Path, invitation: Invitation, options: InitOptions) -> joining.Joined:
+    if sys.stderr.isatty():  # A receiver that hangs is given a minute.
+        click.echo(f"Joining {invitation.contract} at {invitation.url} ...", err=True)
     try:
         return joining.join(conf, invitation, options)
-    except UploadError as error:
-        hint = "" if options.proxy else " If this network needs a proxy, name it with --proxy."
-        raise MeterdError(
-            f"could not join: {error}. Run the same command again: "
-            f"that does not use the invitation twice.{hint}"
-        ) from None
+    except (UploadError, StorageError) as error:
+        advice = "Run the same command again"
+        if isinstance(error, StorageError):
+            advice += " when that is fixed"
+        elif error.retry_after:
+            advice += f" in {format_duration(error.retry_after)}"
+        advice += ": that does not use the invitation twice."
+        if isinstance(error, UploadError) and not (error.status or options.proxy):
+            advice += " If this network needs a proxy, name it with --proxy."
+        raise MeterdError(f"could not join: {error}. {advice}") from None
 
 
 def _set_up(host: Host, broker: BrokerSetup | None, told: bool) -> list[str]:
@@ -215,6 +222,8 @@ def _offer(broker: BrokerSetup) -> None:
     if broker.lines:
         click.echo(f"For an exact count, add these lines to {broker.file}, and restart Mosquitto:")
         click.echo("".join(f"    {line}\n" for line in broker.lines), nl=False)
+    if LOG_EVERYTHING in broker.lines:
+        click.echo("That logs a line for each message. On a busy broker, join with --plugin.")
 
 
 def _checks_pass(conf: Path) -> bool:

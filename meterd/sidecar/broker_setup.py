@@ -8,6 +8,7 @@ from meterd.sources.mosquitto.diagnostics import PLUGIN_NAME, USUAL_FILE, read_w
 from meterd.sources.mosquitto.plugin import LOG_TYPES
 
 DEBIAN_LOG = Path("/var/log/mosquitto/mosquitto.log")
+LOG_EVERYTHING = "log_type all"
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,22 @@ def find_mosquitto(root: Path, conf: Path | None, plugin: Path | None) -> Broker
 
 def _lines_for_requests(settings: list[tuple[str, str]], plugin: Path | None) -> list[str]:
     types = {value for key, value in settings if key == "log_type"}
-    if "all" in types:
-        return []
     loaded = any("plugin" in key and value.endswith(PLUGIN_NAME) for key, value in settings)
+    if "all" in types:
+        if plugin:
+            raise ConfigError(
+                f'with "{LOG_EVERYTHING}" in Mosquitto\'s configuration, the plugin would save '
+                "nothing; remove that line, and run this command again"
+            )
+        return []
     if not (loaded or plugin):
-        return ["log_type all"]
+        return [LOG_EVERYTHING]
+    if not loaded and ("per_listener_settings", "true") in settings:
+        # One line at the end would load it for the last listener, and miss the others' clients.
+        raise ConfigError(
+            f'Mosquitto has "per_listener_settings true", so add "plugin {plugin}" under each '
+            "listener yourself, and run this command again"
+        )
     wanted = [f"log_type {kind}" for kind in LOG_TYPES if kind not in types]
     return wanted if loaded else [f"plugin {plugin}", *wanted]
 

@@ -1,5 +1,6 @@
 """What `meterd join` does to a systemd host: the service's user, its folders, and restarts."""
 
+import contextlib
 import os
 import subprocess
 from dataclasses import dataclass
@@ -53,21 +54,34 @@ class Host:
         disk, path = Disk(), setup.file
         added = "".join(f"{line}\n" for line in ("", "# For meterd.", *setup.lines))
         self._run("systemctl", "daemon-reload")
-        with storage_errors(f"write {path}"):
-            size = disk.size(path)
+        with storage_errors(f"write {path}"), contextlib.ExitStack() as undo:
+            if (size := disk.size(path)) is None:
+                undo.callback(disk.remove, path)
+            else:
+                undo.callback(disk.truncate, path, size)
+            # On a full disk, half a line could stay, and stop the broker at its next start.
             disk.append(path, added.encode(), PUBLIC)
             if size is None:
                 path.chmod(PUBLIC)  # The broker reads it again as its own user, whatever our umask.
             try:
                 self._run("systemctl", "restart", "mosquitto.service")
             except MeterdError as error:
-                disk.remove(path) if size is None else disk.truncate(path, size)
-                # Its failed starts may have used up the number that systemd allows.
-                self._run("systemctl", "reset-failed", "mosquitto.service")
-                self._run("systemctl", "restart", "mosquitto.service")
-                raise MeterdError(
-                    f"Mosquitto did not start with the new lines, so it runs without them: {error}"
-                ) from None
+                failure = error
+            else:
+                undo.pop_all()
+                return
+        try:
+            # Its failed starts may have used up the number that systemd allows.
+            self._run("systemctl", "reset-failed", "mosquitto.service")
+            self._run("systemctl", "restart", "mosquitto.service")
+        except MeterdError:
+            raise MeterdError(
+                "Mosquitto is stopped: it starts neither with the new lines nor without them, so "
+                "its configuration has another fault; see: journalctl -u mosquitto"
+            ) from None
+        raise MeterdError(
+            f"Mosquitto did not start with the new lines, so it runs without them: {failure}"
+        )
 
     @property
     def _root_option(self) -> list[str]:

@@ -184,7 +184,9 @@ async def _fetch_keys(invitation: Invitation, transport: Transport) -> ReceiverK
         raise Refused(f"the receiver at {invitation.url} is too old for invitations")
     else:
         cause = printable(reply.body.decode(errors="replace").strip(), 300)
-    raise UploadError(f"{url} ({reply.route}) answered {reply.status}: {cause}")
+    raise UploadError(
+        f"{url} ({reply.route}) answered {reply.status}: {cause}", status=reply.status
+    )
 
 
 async def _enrol(

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 
+from meterd.errors import ConfigError
 from meterd.sidecar.broker_setup import find_mosquitto
 from meterd.sources.mosquitto.plugin import LOG_TYPES
 
@@ -24,6 +25,13 @@ def test_only_the_missing_lines_are_offered(tmp_path, text, plugin, lines):
     (conf := tmp_path / "mosquitto.conf").write_text(text)
     found = find_mosquitto(tmp_path, conf, plugin)
     assert (found.log, found.file, found.lines) == (Path("/logs/m.log"), conf, lines)
+
+
+@pytest.mark.parametrize("line", ["log_type all", "per_listener_settings true"])
+def test_the_plugin_is_refused_where_it_would_save_nothing_or_miss_a_listener(tmp_path, line):
+    (conf := tmp_path / "mosquitto.conf").write_text(f"{line}\nlistener 1883\nlistener 8883\n")
+    with pytest.raises(ConfigError, match=line):
+        find_mosquitto(tmp_path, conf, PLUGIN)
 
 
 def test_a_broker_without_a_log_file_is_offered_debians(tmp_path):

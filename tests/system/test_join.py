@@ -3,8 +3,15 @@
 The host is a folder with a `systemctl` of the test's own. `make test-vm` has a real systemd.
 """
 
+import base64
+import errno
+import logging
 import os
+import pty
+import re
 import stat
+import subprocess
+import textwrap
 import threading
 from dataclasses import replace
 from datetime import timedelta
@@ -12,14 +19,17 @@ from datetime import timedelta
 import pytest
 
 from meterd.auditlog.folder import Folder
+from meterd.base.atomic_io import Disk
 from meterd.base.secret import Secret
 from meterd.formats.invitation import Invitation
+from meterd.formats.messages import password_digest
 from meterd.sidecar.site import Site
 from meterd.upload.routes.settings import Proxy
 from tests.support.commands import command_fixture  # noqa: F401
 from tests.support.deployment import broker_fixture, tap_fixture, vendor_fixture  # noqa: F401
 from tests.support.invitations import contract_fixture, enrolled_fixture, invite_fixture  # noqa: F401
-from tests.support.programs import meterd
+from tests.support.parties import edit_yaml
+from tests.support.programs import METERD, meterd, which
 from tests.support.proxies import Squid
 
 
@@ -34,6 +44,19 @@ def join(command, broker, tmp_path):
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def fill_the_disk_at(monkeypatch, name):
+    """A write to a file of that name stops halfway."""
+    write = Disk.write
+
+    def write_half(disk, path, data, mode):
+        if name not in path.name:
+            return write(disk, path, data, mode)
+        write(disk, path, data[: len(data) // 2], mode)
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(Disk, "write", write_half)
 
 
 def test_an_invitation_leads_to_a_confirmed_upload_of_the_right_count(
@@ -109,6 +132,86 @@ def test_a_join_that_is_killed_can_be_run_again(
     assert len(enrolled()) == 1
 
 
+def test_two_joins_at_once_make_one_site(invite, programs, tmp_path, broker, enrolled):
+    args = "join", invite(), "--dir", tmp_path / "site", "--mosquitto-log", broker.log
+    for program in [programs.meterd(*args) for _ in range(2)]:
+        assert program.process.wait(150) == 0, program.output
+    assert enrolled() == [Site.load(tmp_path / "site/conf").keys.signing.public]
+
+
+@pytest.mark.parametrize(
+    "name", ["signing_key.pem", "meterd.yaml", "edition.xml", "trail_key.hex", "confirmation.txt"]
+)
+def test_after_a_full_disk_the_same_command_succeeds(
+    invite, join, monkeypatch, tmp_path, enrolled, name
+):
+    word, conf = invite(), tmp_path / "site/conf"
+    with monkeypatch.context() as patch:
+        fill_the_disk_at(patch, name)
+        said = join(word, expect=1).err
+    assert "No space left on device. Run the same command again" in said
+    assert "proxy" not in said
+    join(word)
+    assert enrolled() == [Site.load(conf).keys.signing.public]
+    assert (conf / "trail_key.hex").exists()
+
+
+def test_a_wrong_clock_does_not_stop_the_join_and_is_named(invite, tmp_path, broker, enrolled):
+    command = *METERD, "join", invite(), "--dir", tmp_path, "--mosquitto-log", broker.log
+    done = subprocess.run([which("faketime"), "-f", "+30d", *command], capture_output=True)
+    assert re.search(rb"(?m)^(warning|FAILED) +clock: .* ahead", done.stdout), done
+    assert b"Joined: " in done.stdout
+    assert len(enrolled()) == 1
+
+
+def test_a_frozen_receiver_and_a_limit_on_guesses_say_when_to_try_again(
+    invite, join, command, contract, tap, tmp_path
+):
+    word, thawed = invite(), threading.Event()
+    command("init", tmp_path / "site", "--contract", contract)
+    edit_yaml(tmp_path / "site/conf/meterd.yaml", {"upload": {"timeout": "1s"}})
+    tap.meddle = lambda *_: thawed.wait(120) and None
+    assert "Run the same command again:" in join(word, expect=1).err
+    thawed.set()
+    limited = 429, {"Meterd-Receiver": "1", "Retry-After": "600"}, b"too many"
+    tap.meddle = lambda request, forward: limited if request.path == "/v1/join" else forward()
+    said = join(word, home="other", expect=1).err
+    assert "too many. Run the same command again in 10m" in said
+    assert "proxy" not in said
+
+
+def test_the_secret_is_neither_on_the_wire_nor_in_a_debug_log(
+    invite, join, tap, vendor, caplog, command
+):
+    word = invite()
+    caplog.set_level(logging.DEBUG, "meterd.external")
+    said = join(word)
+    assert "join: sending" in caplog.text
+    mistaken = command("join", "--invite-file", word, expect=2).err
+    seen = "".join((caplog.text, said.out, said.err, mistaken, vendor.program.output)).encode()
+    seen += b"".join(repr(request.headers).encode() + request.body for request in tap.passed)
+    secret = Invitation.parse(word).secret
+    assert word[:30].encode() not in seen
+    for value in (secret.encode(), bytes.fromhex(secret), password_digest(secret)):
+        for spelling in (value, value.hex().encode(), base64.b64encode(value)):
+            assert spelling not in seen
+
+
+def test_at_a_terminal_it_takes_a_pasted_word_of_several_lines_and_does_not_show_it(
+    invite, programs, tmp_path, broker
+):
+    keyboard, terminal = pty.openpty()
+    args = "join", "--dir", tmp_path / "site", "--mosquitto-log", broker.log
+    program = programs.meterd(*args, stdin=terminal)
+    program.wait_for_output("Paste the invitation")
+    os.write(keyboard, "".join(f"> {part}\n" for part in textwrap.wrap(invite())).encode() + b"\n")
+    assert program.process.wait(150) == 0, program.output
+    os.write(keyboard, b"shown")
+    assert os.read(keyboard, 1000) == b"shown"
+    os.close(keyboard)
+    os.close(terminal)
+
+
 def test_a_second_join_changes_only_what_its_options_name(invite, join, tmp_path):
     word, conf = invite(), tmp_path / "site/conf"
     said = join(word, "--mosquitto-log", tmp_path / "wrong.log", "--every", "1d", expect=1)
@@ -140,7 +243,7 @@ def test_a_site_from_init_joins_with_the_key_that_it_has(
 ):
     command("init", tmp_path / "site", "--contract", contract)
     key = Site.load(tmp_path / "site/conf").keys.signing.public
-    (tmp_path / "invitation.txt").write_text(f'"{invite()}"\r\n', "utf-16")
+    (tmp_path / "invitation.txt").write_text(f"Gr\xfc\xdfe: \u201c{invite()}\u201d\r\n", "cp1252")
     join("--invite-file", tmp_path / "invitation.txt")
     assert enrolled() == [key]
     assert Site.load(tmp_path / "site/conf").settings.upload.url == tap.url
@@ -223,6 +326,24 @@ def test_lines_that_stop_the_broker_are_taken_out_again(command, host, invite):
     assert not host.added.exists()
     assert host.calls().count("systemctl restart mosquitto.service") == 2
     assert host.calls()[-1] == "systemctl restart meterd.service"
+
+
+def test_a_full_disk_leaves_no_half_line_in_the_brokers_configuration(
+    command, host, invite, monkeypatch
+):
+    host.added.write_text("max_keepalive 600\n")
+    fill_the_disk_at(monkeypatch, host.added.name)
+    said = command("join", invite(), "--root", host.root, "--configure-broker", expect=1).err
+    assert "No space left" in said
+    assert host.added.read_text() == "max_keepalive 600\n"
+    assert "systemctl restart mosquitto.service" not in host.calls()
+
+
+def test_a_broker_that_does_not_start_at_all_is_called_stopped(command, host, invite):
+    host.program("systemctl", '[ "$*" != "restart mosquitto.service" ]')
+    said = command("join", invite(), "--root", host.root, "--configure-broker", expect=1).err
+    assert "Mosquitto is stopped" in said
+    assert not host.added.exists()
 
 
 def test_without_systemd_it_asks_for_a_folder_and_sends_nothing(command, host, invite, tap):
