@@ -32,12 +32,12 @@ spec:
         - name: meterd
           image: meterd # Name the registry to which you pushed it.
           imagePullPolicy: IfNotPresent
+          # METERD_SITE is not the pod's name. Another cluster may have a pod of that name, and two
+          # sites with one name are taken for one machine.
           env:
             - {name: METERD_INVITE_FILE, value: /run/secrets/meterd/invitation}
             - {name: METERD_MOSQUITTO_LOG, value: /mosquitto/log/mosquitto.log}
             - {name: METERD_PROBE, value: "127.0.0.1:1883"}
-            - name: METERD_SITE
-              valueFrom: {fieldRef: {fieldPath: metadata.name}}
           livenessProbe:
             exec: {command: [meterd, status, --alive]}
             initialDelaySeconds: 120
