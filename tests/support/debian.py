@@ -1,8 +1,10 @@
 """A fresh system of the host's own Debian release, from the host's own apt sources."""
 
+import hashlib
 import os
 import platform
 import subprocess
+import tempfile
 from pathlib import Path
 
 from tests.support.programs import which
@@ -14,19 +16,28 @@ def run(*command, **options):
     return subprocess.run(list(map(str, command)), check=True, **options)
 
 
-def bootstrap(name, packages):
-    """Returns a tar file, which is kept in the user's cache."""
-    archive = _CACHE / f"{name}.tar"
+def cached_tar(name, inputs, build):
+    """A tar file in the user's cache. `build` writes it, if there is none for these `inputs`."""
+    archive = _CACHE / f"{name}-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:12]}.tar"
     if not archive.exists():
-        suite = platform.freedesktop_os_release()["VERSION_CODENAME"]
+        _CACHE.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=_CACHE) as scratch:
+            build(partial := Path(scratch, "partial.tar"))
+            partial.rename(archive)
+    return archive
+
+
+def bootstrap(name, packages):
+    """Returns a tar file of the system."""
+    suite = platform.freedesktop_os_release()["VERSION_CODENAME"]
+
+    def build(archive):
         listing = ["apt-get", "indextargets", "--format", "deb $(REPO_URI) $(RELEASE) $(COMPONENT)"]
         sources = set(subprocess.check_output(listing, text=True).splitlines())
-        _CACHE.mkdir(parents=True, exist_ok=True)
-        partial = archive.with_suffix(".partial.tar")
         run(
             *(which("mmdebstrap"), "--quiet", "--variant=minbase"),
-            *(f"--include={','.join(packages)}", suite, partial),
+            *(f"--include={','.join(packages)}", suite, archive),
             *sorted(line for line in sources if f" {suite} main" in line),
         )
-        partial.rename(archive)
-    return archive
+
+    return cached_tar(name, (suite, packages), build)

@@ -22,7 +22,7 @@ from tests.support.debian import bootstrap, run
 from tests.support.mosquitto import Client
 from tests.support.programs import free_port, wait_until, which
 
-pytestmark = pytest.mark.timeout(900)
+pytestmark = pytest.mark.timeout(1800)
 
 CHECKOUT = Path(__file__).parents[2]
 PACKAGING = CHECKOUT / "packaging"

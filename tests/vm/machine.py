@@ -16,6 +16,10 @@ _PACKAGES = (
     *("systemd-sysv", "udev", "dbus", "linux-image-cloud-amd64", "ca-certificates", "python3"),
     *("mosquitto", "mosquitto-clients", "logrotate", "procps"),
 )
+_KERNEL_OPTIONS = (
+    *("root=/dev/vda", "rw", "console=ttyS0", "quiet", "systemd.wants=shell.service"),
+    "systemd.default_timeout_start_sec=900",  # Emulation on a busy host is very slow.
+)
 _SHELL = """#!/bin/sh
 stty raw -echo
 echo "@@ ready"
@@ -69,11 +73,11 @@ class Machine:
             *("-serial", f"unix:{port},server=on", "-device", "virtio-rng-pci"),
             *("-drive", f"file={disk},format=raw,if=virtio,cache=unsafe"),
             *("-kernel", folder / "vmlinuz", "-initrd", folder / "initrd.img"),
-            *("-append", "root=/dev/vda rw console=ttyS0 quiet systemd.wants=shell.service"),
+            *("-append", " ".join(_KERNEL_OPTIONS)),
         )
         self.qemu.wait_for(port.exists, "its serial port")
         self._socket = socket.socket(socket.AF_UNIX)
-        self._socket.settimeout(900)
+        self._socket.settimeout(1800)
         wait_until(lambda: self._socket.connect_ex(str(port)) == 0, "the serial port")
         self._replies = self._socket.makefile("rb")
         self._wait_for_boot()

@@ -5,6 +5,7 @@ that machine too, from its own package.
 """
 
 import contextlib
+import platform
 import shutil
 import time
 from datetime import datetime
@@ -12,14 +13,15 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.debian import run
+from tests.support.debian import cached_tar, run
 from tests.support.programs import Programs
 from tests.vm.machine import Machine
 
-pytestmark = pytest.mark.timeout(1800)
+pytestmark = pytest.mark.timeout(3600)
 
 CHECKOUT = Path(__file__).parents[2]
 FIRST_RELEASE = "eac9b70903933a46212b41b2a04ced137b4c39e6"
+LOCKED = CHECKOUT / "requirements/locked.txt"
 SLOT = 10
 LOGS, VENDOR = "/var/lib/meterd/logs", "--conf /var/lib/meterd-receiver"
 APT = "DEBIAN_FRONTEND=noninteractive apt-get -y -qq -o Dpkg::Use-Pty=0"
@@ -39,13 +41,14 @@ def build_upgrade(package, folder):
     shutil.rmtree(unpacked)
 
 
-def build_first_release(venv, scratch):
+def build_first_release(archive):
     """What that release's README puts in /opt/meterd. The machine has no network for pip."""
-    run("git", "archive", "--prefix=meterd/", "-o", scratch / "0.1.tar.gz", FIRST_RELEASE)
+    source, venv = archive.with_name("source.tar.gz"), archive.with_name("first-release")
+    run("git", "-C", CHECKOUT, "archive", "--prefix=meterd/", "-o", source, FIRST_RELEASE)
     run("/usr/bin/python3", "-m", "venv", venv)
-    locked = CHECKOUT / "requirements/locked.txt"
-    run(venv / "bin/pip", "install", "-qq", "-c", locked, scratch / "0.1.tar.gz")
+    run(venv / "bin/pip", "install", "-qq", "-c", LOCKED, source)
     run("sed", "-i", f"s|{venv}|/opt/meterd|", venv / "bin/meterd")
+    run("tar", "-cf", archive, "-C", venv.parent, venv.name)
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +59,8 @@ def machine(tmp_path_factory):
     for package in CHECKOUT.glob("dist/meterd*.deb"):
         shutil.copy(package, files)
         build_upgrade(package, files / "upgrade")
-    build_first_release(files / "first-release", folder)
+    inputs = FIRST_RELEASE, LOCKED.read_text(), platform.freedesktop_os_release()["VERSION_ID"]
+    run("tar", "-xf", cached_tar("first-release", inputs, build_first_release), "-C", files)
     for name, command in CLIENT_UNITS.items():
         (files / name).write_text(
             f"[Unit]\nAfter=mosquitto.service\n[Service]\nExecStart={command}\nRestart=always\n"
@@ -84,7 +88,7 @@ def signed_lines(machine):
 def has_billed(machine, sessions, since):
     """Waits two more slots. Every slot from `since` on has a line with exactly that count."""
     first, last = (int(moment // SLOT + 1) * SLOT for moment in (since, machine.now() + SLOT))
-    deadline = time.monotonic() + 300
+    deadline = time.monotonic() + 900
     while max(billed := averages(signed_lines(machine)), default=0) <= last:
         assert time.monotonic() < deadline, machine.run("meterd status; journalctl -n 60", None)
         time.sleep(SLOT)
@@ -96,7 +100,7 @@ def has_billed(machine, sessions, since):
 def once_subscribed(machine, count):
     """Waits for that many subscribers since the broker's start, and returns the time."""
     machine.run(
-        "for attempt in $(seq 200); do\n"
+        "for attempt in $(seq 600); do\n"
         "  found=$(ls -r /var/log/mosquitto/mosquitto.log* | xargs zcat -f | tac"
         "    | sed '/mosquitto version .* running/q' | grep -c ' 0 news$' || true)\n"
         f"  [ $found -lt {count} ] || exit 0; sleep 1\n"
