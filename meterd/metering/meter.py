@@ -114,6 +114,9 @@ class Meter:
         meter._closed = list(state.closed)
         if state.slot_length != slot_seconds * 1000:
             meter.flush()
+            # No slot of the new length will close this time, so it is closed here.
+            if passed := state.position % state.slot_length:
+                meter._close(state.position - passed, state.position)
             meter._length, meter._flushed_time = slot_seconds * 1000, 0
         return meter
 
@@ -225,14 +228,16 @@ class Meter:
         elif to - self._position > min(_MAX_SILENCE_MS, _MAX_SILENT_SLOTS * self._length):
             self._skip_jump(to)
         while self._position < to:
-            if billed := self._closed_until(self._position):
+            closed_from, billed = self._next_closed(self._position) or (to, to)
+            if closed_from <= self._position:
                 if billed != self._reported_until:
                     self._note_blind(self._position, billed, _CLOCK_WENT_BACK)
                     self._reported_until = billed
                 self._skip_until(min(to, billed), Cause.CLOCK_JUMPED)
                 continue
             boundary = self._position - self._position % self._length + self._length
-            end = min(to, boundary)
+            # Closed time can begin inside a slot, if slots had another length then.
+            end = min(to, boundary, closed_from)
             self._session_time += self.sessions.active * (end - self._position)
             self._seen = True
             self._notes.add_stretch(self._position, end, True, self.approximate)
@@ -294,8 +299,11 @@ class Meter:
         start = self._position - self._position % self._length
         self._emit(start)
         self._flushed_time = 0
+        self._close(start, start + self._length)
+
+    def _close(self, start: int, end: int) -> None:
         spans: list[tuple[int, int]] = []
-        for low, high in sorted([*self._closed, (start, start + self._length)]):
+        for low, high in sorted([*self._closed, (start, end)]):
             if spans and low <= spans[-1][1]:
                 spans[-1] = (spans[-1][0], max(high, spans[-1][1]))
             else:
@@ -305,11 +313,10 @@ class Meter:
             spans[at - 1 : at + 1] = [(spans[at - 1][0], spans[at][1])]
         self._closed = spans
 
-    def _closed_until(self, moment: int) -> int | None:
+    def _next_closed(self, moment: int) -> tuple[int, int] | None:
+        """The closed span that holds `moment`, or else the first one after it."""
         if self._closed and moment < self._closed[-1][1]:
-            for low, high in self._closed:
-                if low <= moment < high:
-                    return high
+            return next(span for span in self._closed if moment < span[1])
         return None
 
     def _not_closed(self, start: int, end: int) -> Iterator[tuple[int, int]]:

@@ -1,5 +1,6 @@
 import random
 from collections import Counter
+from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
 
@@ -156,3 +157,25 @@ def test_random_histories_match_a_brute_force_count_across_restores():
             if rng.random() < 0.1:
                 meter = Meter.restore(meter.state(), slot_seconds=10)
         assert [(s.start, Fraction(s.average)) for s in slots] == sorted(totals.items()), seed
+
+
+def test_a_restart_remembers_who_counts_and_who_may_start_to():
+    meter = meter_with(0)
+    run(meter, Connected(T, "a", active=True), Connected(T, "p"), Connected(T, "q"))
+    meter = Meter.restore(meter.state(), slot_seconds=600)
+    assert run(meter, Requested(T + 300, "p"), Tick(T + 600)) == [(0, "1.50")]
+
+
+@pytest.mark.parametrize(("seconds", "average"), [(2.999, "0.00"), (3, "0.01")])
+@pytest.mark.parametrize("before", ["nothing", "a slot", "another slot length"])
+def test_an_average_is_rounded_to_the_millisecond_with_halves_up(before, seconds, average):
+    meter = meter_with(1, start=T - 600 if before == "a slot" else T)
+    if before == "another slot length":
+        meter = Meter.restore(replace(meter.state(), slot_length=60_000), slot_seconds=600)
+    assert run(meter, Unnamed(T + seconds, 0), Tick(T + 600))[-1] == (0, average)
+
+
+def test_a_slot_starts_at_a_whole_second():
+    meter = meter_with(1)
+    meter.apply([Tick(T + 600.5)], now=T + 601)
+    assert [repr(slot.start) for slot in meter.take_slots()] == [str(T)]

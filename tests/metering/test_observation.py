@@ -1,6 +1,7 @@
 """What the meter says that it saw."""
 
 import random
+from dataclasses import replace
 from decimal import Decimal
 
 import pytest
@@ -161,3 +162,64 @@ def test_time_that_was_billed_is_not_called_blind_when_the_clock_returns_to_it()
     meter = seeing()
     observe(meter, Tick(T + 7200))
     assert blind(observe(meter, Tick(T), Blind(T, "gone"), Tick(T + 7200))) == []
+
+
+def test_a_restart_in_a_slot_keeps_what_was_seen_and_why_the_meter_is_blind():
+    meter = seeing()
+    observe(meter, Tick(T + 50), Blind(T + 100, "gone", Cause.LOG_GAP), Tick(T + 200))
+    (found,) = observe(Meter.restore(meter.state(), slot_seconds=600), Tick(T + 600))
+    assert stretches([found]) == [(0, 100, True, None), (100, 600, False, Cause.LOG_GAP)]
+    # 100 s of one session are stated as 0.17, which is 102 s.
+    assert (found.slot_length, found.slot.average, found.remainder) == (
+        600_000,
+        Decimal("0.17"),
+        -2000,
+    )
+
+
+def test_what_rounding_added_to_the_first_part_of_a_slot_is_taken_from_the_second():
+    meter = seeing()
+    observe(meter, Tick(T + 3))
+    meter.flush()
+    found = meter.take_observations()
+    found += observe(Meter.restore(meter.state(), slot_seconds=600), Tick(T + 600))
+    assert [str(item.slot.average) for item in found] == ["0.01", "0.99"]
+
+
+@pytest.mark.parametrize("seconds", [100, 0])
+def test_the_open_slot_of_version_0_1_was_seen_from_its_start(seconds):
+    meter = seeing()
+    observe(meter, Tick(T + seconds))
+    meter = Meter.restore(replace(meter.state(), stretches=[], seen=True), slot_seconds=600)
+    meter.approximate = Cause.POLLED
+    assert stretches(observe(meter, Tick(T + 600))) == [
+        *[(0, seconds, True, None)] * bool(seconds),
+        (seconds, 600, True, Cause.POLLED),
+    ]
+
+
+def test_time_before_the_first_start_is_neither_seen_nor_blind():
+    meter = Meter.restore(seeing(start=T + 100).state(), slot_seconds=600)
+    meter.approximate = Cause.POLLED
+    assert stretches(observe(meter, Tick(T + 200), Tick(T + 600))) == [
+        (100, 600, True, Cause.POLLED)
+    ]
+
+
+def test_a_blindness_whose_cause_keeps_changing_leaves_few_stretches_and_stays_blind():
+    causes = Cause.LOG_GAP, Cause.NO_PROOF
+    changes = (Blind(T + at, str(at), causes[at % 2]) for at in range(100))
+    found = stretches(observe(seeing(), *changes, Tick(T + 600)))
+    assert (len(found), found[-1]) == (32, (31, 600, False, Cause.NO_PROOF))
+
+
+def test_only_the_first_and_last_fingerprint_and_one_from_before_are_remembered():
+    meter = seeing()
+    events = [(1, "a"), (2, "b"), (601, "c"), (602, "d"), (603, "e"), (603, "f"), (602, "late")]
+    meter.apply([Fingerprint(T + at, value) for at, value in events], now=T + 700)
+    assert [value for _, value in meter.state().fingerprints] == ["b", "c", "f"]
+
+
+def test_a_fingerprint_is_repeated_for_144_slots():
+    found = observe(seeing(), Fingerprint(T, "aa"), Tick(T + 146 * 600))
+    assert [bool(item.fingerprints) for item in found] == [True] * 145 + [False]
