@@ -59,6 +59,31 @@ async def test_a_listener_that_speaks_only_tls_is_proved_live(programs, tmp_path
     await rig.stop()
 
 
+@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("tls", [False, True])
+async def test_probes_leave_alone_the_clients_whose_ids_the_broker_gives_to_a_probe(
+    programs, tmp_path, version, tls
+):
+    port, keys = free_port(), make_authority(tmp_path / "keys")
+    files = [f"certfile {keys}/server.pem", f"keyfile {keys}/server.key"] * tls
+    broker = Mosquitto(programs, tmp_path, f"listener {port} 127.0.0.1", *files, version=version)
+    broker.program.wait_for_port(port)
+    clients = [broker.client(name).subscribe() for name in ("<unknown>", "127.0.0.1")]
+    before, rig = connections(broker), Rig(broker.log, f"probe: 127.0.0.1:{port}", slot=1)
+    await rig.until(lambda: connections(broker) > before + 2)
+    await rig.shows(2)
+    assert broker.log.read_text().count(f" on port {port}.") > 2
+    await rig.stop()
+    for client in clients:
+        client.ping().drop()
+
+
+async def test_a_comment_after_a_setting_is_ignored_as_the_broker_ignores_it(programs, tmp_path):
+    broker = Mosquitto(programs, tmp_path, "protocol mqtt # plain", log_types=["all  # for meterd"])
+    said = await verdicts(broker.log)
+    assert ("so the count is exact" in said, "it logged a probe" in said) == (True, True)
+
+
 async def test_a_websocket_listener_that_logs_no_probe_is_passed_over(programs, tmp_path):
     broker, port = Mosquitto(programs, tmp_path), free_port()
     websockets = f"listener {port} 127.0.0.1", "protocol websockets", "socket_domain ipv4"

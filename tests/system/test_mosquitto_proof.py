@@ -129,6 +129,16 @@ async def test_a_buffered_log_is_waited_for_and_then_billed_in_full(programs, tm
     client.drop()
 
 
+def test_status_says_why_a_buffered_log_is_waited_for(programs, tmp_path):
+    broker = Mosquitto(programs, tmp_path / "broker", log_dest="stdout")
+    log = Path(f"/proc/{broker.program.process.pid}/fd/1").readlink()
+    sidecar = Sidecar(programs, tmp_path / "site", log, "1s")
+    sidecar.program.wait_for_output("log_dest stdout")
+    status = sidecar.status()
+    assert (status.returncode, sidecar.slots()) == (1, {})
+    assert '"log_dest stdout" the broker buffers its log' in " ".join(status.stdout.split())
+
+
 @each_version
 async def test_a_quiet_stretch_while_meterd_was_stopped_is_billed_afterwards(
     programs, tmp_path, version

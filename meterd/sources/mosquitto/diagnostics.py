@@ -21,7 +21,7 @@ USUAL_FILE = Path("/etc/mosquitto/mosquitto.conf")
 PLUGIN_NAME = "meterd_mosquitto.so"
 
 _DEFAULT_TYPES = frozenset({"error", "warning", "notice", "information"})
-
+_ONE_WORD = frozenset({"log_type", "connection_messages", "protocol"})
 _DEFAULT_PORT = 1883
 
 
@@ -134,7 +134,8 @@ def _read(path: Path) -> Iterator[tuple[str, str]]:
         raise FileNotFoundError(path)
     for line in os.fsdecode(read_small_file(path)).replace("\0", "").splitlines():
         key, _, value = line.strip().partition(" ")
-        yield key, value.strip()
+        # The broker ignores what follows the one word that it wants, such as a comment.
+        yield key, value.strip().partition(" ")[0] if key in _ONE_WORD else value.strip()
 
 
 @dataclass(frozen=True)

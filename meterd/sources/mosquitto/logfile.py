@@ -19,6 +19,9 @@ from meterd.sources.mosquitto.settings import LogSettings
 from meterd.sources.mosquitto.tail import Gap, LogTail
 from meterd.sources.mosquitto.wrappers import Text, Unwrapper
 
+# Version 0.1 knew no wrappers, and took their text for a part of the timestamps and the ids.
+_MISREAD = "the earlier lines of the log were read without taking off their wrapper"
+
 
 class LogFile:
     """A broker's log file, read up to some position, with what the parser has learnt from it."""
@@ -60,6 +63,9 @@ class LogFile:
         block = self.tail.read()
         for piece in self._unwrap(block) if block else ():
             if isinstance(piece, Text):
+                if piece.time and self.timestamps.unreadable:
+                    self.reader.lifecycle.lose_track(_MISREAD)
+                    self.timestamps.reopen()
                 self.timestamps.begin_lines(piece.time, has_zone=piece.has_zone)
                 self._scanner.scan(piece.lines, piece.time or untimed)
             elif piece.brief:

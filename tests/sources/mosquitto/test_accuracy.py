@@ -8,6 +8,7 @@ import pytest
 from meterd.metering.causes import Cause
 from tests.support.clock import MARCH_5
 from tests.support.mosquitto_log import ALL, FakeListener, Rig, Wording, as_log
+from tests.support.wrappers import SYSLOGS, docker, wrapped
 
 RELOAD = ["Reloading config."]
 
@@ -126,6 +127,31 @@ async def test_a_reload_that_ends_the_debug_lines_is_noticed_without_a_connect(
     rig.write(RELOAD)
     await rig.run_to(300)
     assert rig.doubts[noticed_by] is Cause.PRESTARTED_COUNTED
+
+
+async def test_a_ping_by_a_client_that_never_connected_shows_that_lines_were_lost(rig, broker):
+    rig.write(broker.ping("stranger"), broker.publish("stranger"))
+    await rig.run_to(220)
+    assert (rig.averages[120], rig.doubts[120]) == (2, Cause.LOSS_UNDETECTABLE)
+
+
+@pytest.mark.parametrize("wrap", [docker, SYSLOGS["rsyslog"]])
+async def test_sessions_that_were_read_without_unwrapping_are_not_believed(
+    tmp_path, clock, broker, monkeypatch, wrap
+):
+    """As version 0.1 read them."""
+    rig = Rig(tmp_path / "mosquitto.log", clock=clock, slot=60)
+    first = wrapped(wrap, as_log(broker.start() + broker.join("a") + broker.join("b")), MARCH_5)
+    rig.log.write_bytes(first)
+    with monkeypatch.context() as patch:
+        patch.setattr("meterd.sources.mosquitto.wrappers._looks_wrapped", lambda _: False)
+        await rig.shows(2)
+        await rig.kill()
+    then = as_log(broker.leave("a") + broker.publish("b"))
+    rig.log.write_bytes(first + wrapped(wrap, then, MARCH_5))
+    await rig.run_to(125)
+    assert rig.averages[60] == 1
+    await rig.kill()
 
 
 @pytest.mark.parametrize("watching", [True, False])

@@ -26,6 +26,7 @@ _MAX_SOCKETS = 50_000
 _MAX_SILENT_SOCKET_SECONDS = 120
 
 _UNKNOWN_CLIENT = "<unknown>"
+_UNKNOWN_PING = "a client pings whose connect is not in the log, so some lines were lost"
 _CLOSED = "closed its connection."
 _TAKEN_OVER = ("already connected", "disconnected: session taken over")
 _IS_MODERN = {"1": False, "2": False, "3": True, "4": True}
@@ -287,10 +288,13 @@ class ClientTracker:
         if name in table.suspended:
             table.reinstate(at, name)
         # The broker's own bridges to other brokers are no clients, and have ids like this.
-        elif missed and table.find(client) is None and not client.startswith("local."):
-            table.join(at, name, ACTIVE if active else 0)
-        else:
+        elif table.find(client) is not None or name in table.own or client.startswith("local."):
             return
+        elif missed:
+            table.join(at, name, ACTIVE if active else 0)
+        elif not active:  # A bridge with an id of any other form is sent pings, but sends none.
+            self._broker.doubt = _UNKNOWN_PING
+            table.join(at, name, 0)
         if not table.entries.get(name, ACTIVE) & ACTIVE:
             table.unsure.add(name)
 

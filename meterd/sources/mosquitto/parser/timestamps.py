@@ -107,8 +107,6 @@ class TimestampParser:
 
     def begin_lines(self, wrapper_time: float | None, *, has_zone: bool) -> None:
         """Some of the broker's lines follow, which a wrapper may have given a time."""
-        if self._wrapper_time is None and wrapper_time is not None and self.time is None:
-            self.reopen()  # Version 0.1 took a wrapper's header for a timestamp.
         self._wrapper_time, self._wrapper_has_zone = wrapper_time, has_zone
         self._last_lines_after = self.read_until
 
