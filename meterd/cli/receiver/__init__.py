@@ -16,6 +16,7 @@ _COMMANDS = {
     "month-end": "receiver.months:month_end",
     "close-month": "receiver.months:close_month",
     "statement": "receiver.months:statement",
+    "import-statements": "receiver.months:import_statements",
     "sites": "receiver.sites:list_sites",
     "retire-site": "receiver.sites:retire_site",
     "void": "receiver.voids:void",

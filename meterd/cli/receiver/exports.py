@@ -47,7 +47,8 @@ def figures(conf: Path, contract: str, as_json: bool) -> None:
             terms = contracts.require_contract(connection, contract)
         found = figures_of(service.database, terms)
     reports = found.reports
-    click.echo(f"{figures_json(reports)}\n" if as_json else figures_csv(reports), nl=False)
+    text = f"{figures_json(reports, details=True)}\n" if as_json else figures_csv(reports)
+    click.echo(text, nl=False)
     for month in found.changed:
         click.echo(
             f"{month} is closed, and these are the figures of its statement. To see what has "

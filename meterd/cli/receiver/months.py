@@ -1,4 +1,4 @@
-"""`meterd receiver month-end`, `close-month` and `statement`."""
+"""`meterd receiver month-end`, `close-month`, `statement` and `import-statements`."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -6,15 +6,18 @@ from pathlib import Path
 
 import click
 
+from meterd.base.atomic_io import storage_errors
 from meterd.base.text import counted
 from meterd.cli.options import conf_option
 from meterd.cli.receiver.opening import opened
 from meterd.cli.receiver.values import MONTH
 from meterd.cli.tables import columns
-from meterd.errors import MeterdError
+from meterd.errors import FormatError, MeterdError
+from meterd.formats.statement import Statement
 from meterd.receiver.billing import closing, rows
 from meterd.receiver.billing.closing import Outcome, Result
 from meterd.receiver.billing.export import rows_csv, rows_json
+from meterd.receiver.billing.restoring import NotRestored, restore_statement
 from meterd.receiver.billing.rows import MonthRow, State
 from meterd.receiver.billing.words import describe_amendment, figure
 from meterd.receiver.context import Service
@@ -129,8 +132,9 @@ def _outcome(result: Result) -> str:
     match result.outcome:
         case Outcome.SIGNED:
             done = f"amended, as statement {row.statement + 1}" if row.statement else "closed"
-            lacking = f" It says: {' '.join(row.present.incomplete)}" * bool(row.present.incomplete)
-            return f"{done}, with peak {figure(row.present.peak, 'none')}.{lacking}"
+            peak, lacking = row.present.peak, " ".join(row.present.incomplete)
+            done += ", with no sessions counted." if peak is None else f", with peak {peak:,}."
+            return f"{done} The statement says: {lacking}" if lacking else done
         case Outcome.CLOSED_ALREADY if row.if_amended:
             return f"closed already. {describe_amendment(row.figures, row.present, row.late_lines)}"
         case Outcome.CLOSED_ALREADY:
@@ -169,3 +173,39 @@ def statement(conf: Path, contract: str, month: str, number: int | None) -> None
                 f"{contract} has no {which} for {month}; see: meterd receiver month-end {month}"
             )
     click.echo(found.text)
+
+
+@click.command()
+@conf_option
+@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+def import_statements(conf: Path, file: Path) -> None:
+    """Put back statements that were lost when the database was restored from a backup.
+
+    FILE has one signed statement on each line, as a licensee's statements.txt does. Those that
+    are here already are left as they are. The exit code is 1 if any is refused.
+    """
+    with storage_errors(f"read {file}"):
+        texts = [row.strip() for row in file.read_text("utf-8-sig", "replace").split("\n")]
+    with opened(conf) as service:
+        genuine, refused = {}, 0
+        for number, text in enumerate(texts, 1):
+            try:
+                if text:
+                    genuine[text] = Statement.read(text, service.identity.signing.public)
+            except FormatError as error:
+                refused += 1
+                if refused <= _MAX_REMARKS:
+                    click.echo(f"{file}:{number}: {error}", err=True)
+        if not genuine:
+            raise MeterdError(f"{file} holds no statement that this receiver signed")
+        for text, one in sorted(genuine.items(), key=lambda pair: pair[1].number):
+            name = f"{one.contract}, {one.month}, statement {one.number}"
+            try:
+                is_new = restore_statement(service, text, one, local_user())
+            except NotRestored as error:
+                refused += 1
+                click.echo(f"{name}: not imported. {error}", err=True)
+            else:
+                click.echo(f"{name}: {'imported' if is_new else 'here already'}.")
+    if refused:
+        raise MeterdError(f"could not import {counted(refused, 'line')} of {file}")

@@ -17,6 +17,7 @@ from meterd.formats.statement import Statement, statement_id
 from meterd.ledger import system_chain
 from meterd.receiver.billing.accounts import Account, read_account
 from meterd.receiver.billing.rows import MonthRow, read_rows
+from meterd.receiver.billing.schedule import Schedule
 from meterd.receiver.billing.summary import summarise
 from meterd.receiver.billing.sums import catch_up, lines_and_records, voids_of_month
 from meterd.receiver.billing.words import local_time
@@ -141,31 +142,7 @@ def _would_say_the_same(connection: Connection, account: Account, row: MonthRow)
 def _sign_and_store(service: Service, draft: _Draft, row: MonthRow, context: Context) -> str | None:
     """None if the draft is out of date."""
     statement, contract, month = draft.statement, row.contract, row.month
-    text, sessions, terms = (
-        statement.sign(service.identity.signing),
-        statement.sessions,
-        statement.terms,
-    )
-    summary = replace(
-        summarise(draft.sums, terms),
-        missing=sessions.missing if sessions else 0,
-        stated=row.present.stated,
-        incomplete=row.present.incomplete,
-    )
-    closing = Closing(
-        *(contract, month, statement.number, statement.issued, terms.start, terms.end),
-        terms=draft.account.schedule_of(month).dump(),
-        summary=summary.dump(),
-    )
-    facts = {
-        "month": month,
-        "number": statement.number,
-        "statement": statement_id(text),
-        "sha256": hashlib.sha256(text.encode()).hexdigest(),
-        "replaces": statement.replaces,
-        "peak": summary.peak,
-        "forced": bool(statement.incomplete),
-    }
+    text, schedule = statement.sign(service.identity.signing), draft.account.schedule_of(month)
     with service.database.writing() as connection:
         contracts.lock_contracts(connection, [contract])
         if (
@@ -173,12 +150,47 @@ def _sign_and_store(service: Service, draft: _Draft, row: MonthRow, context: Con
             or read_account(connection, contract, month=month) != draft.account
         ):
             return None
-        # The entry comes first. It locks the chain, so statements commit in the order of their ids.
-        event = Event(service.clock.now(), Kind.MONTH_CLOSE, Point.OUTPUT, context, as_text(facts))
-        entry = system_chain.enter(service.ledger, connection, event)
-        statements.add_statement(connection, closing, text, dump_months(draft.sums))
-        if row.signed and (row.signed.start, row.signed.end) != (terms.start, terms.end):
+        facts = store_statement(service, connection, context, text, statement, draft.sums, schedule)
+        if row.signed and range(row.signed.start, row.signed.end) != statement.terms.seconds:
             months.note_change(connection, contract)  # The months beside it move with it.
-    entered = {system_chain.ENTERED: entry.id}
-    service.trail.record(Kind.MONTH_CLOSE, Point.OUTPUT, context, **facts, **entered)
+    service.trail.record(Kind.MONTH_CLOSE, Point.OUTPUT, context, **facts)
     return text
+
+
+def store_statement(
+    service: Service,
+    connection: Connection,
+    context: Context,
+    text: str,
+    statement: Statement,
+    sums: list[MonthUsage],
+    schedule: Schedule,
+    **more_facts: object,
+) -> dict[str, object]:
+    """Enters it in the ledger too. Lock the contract first. Returns the facts for the trail."""
+    sessions, terms = statement.sessions, statement.terms
+    summary = replace(
+        summarise(sums, terms),
+        missing=sessions.missing if sessions else 0,
+        stated=statement.stated,
+        incomplete=statement.incomplete,
+    )
+    closing = Closing(
+        *(statement.contract, statement.month, statement.number, statement.issued),
+        *(terms.start, terms.end, schedule.dump(), summary.dump()),
+    )
+    facts = {
+        "month": statement.month,
+        "number": statement.number,
+        "statement": statement_id(text),
+        "sha256": hashlib.sha256(text.encode()).hexdigest(),
+        "replaces": statement.replaces,
+        "peak": summary.peak,
+        "forced": bool(statement.incomplete),
+        **more_facts,
+    }
+    # The entry comes first. It locks the chain, so statements commit in the order of their ids.
+    event = Event(service.clock.now(), Kind.MONTH_CLOSE, Point.OUTPUT, context, as_text(facts))
+    entry = system_chain.enter(service.ledger, connection, event)
+    statements.add_statement(connection, closing, text, dump_months(sums))
+    return facts | {system_chain.ENTERED: entry.id}

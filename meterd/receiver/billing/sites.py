@@ -19,7 +19,7 @@ from meterd.receiver.store import contracts, months, sites
 
 
 class SiteState(StrEnum):
-    """Whether a month waits for a site. Only for one that is `expected` does it."""
+    """A site's state. A month waits only for a site that is `expected`."""
 
     EXPECTED = "expected"
     RETIRED = "retired"

@@ -91,7 +91,10 @@ def _attachment(subject: str, name: str, body: bytes | IO[bytes]) -> web.Respons
 routes = [
     *(
         web.get(f"/contract/{name}", user_page(partial(_figures, name, write), queue="export"))
-        for name, write in (("figures.csv", figures_csv), ("figures.json", figures_json))
+        for name, write in (
+            ("figures.csv", figures_csv),
+            ("figures.json", partial(figures_json, details=True)),
+        )
     ),
     *(
         web.get(f"/contract/{name}", user_page(partial(_signed, name, read), queue="export"))
