@@ -203,6 +203,10 @@ def test_the_fullest_statement_prints_on_one_sheet_with_every_kind_of_warning(mo
     open_statement(page, WORST)
     assert fits_every_screen(page)
     assert sheets(page) == [(210, 297)]
+    peak = page.locator(".tiles .value").first
+    assert peak.bounding_box()["height"] < 2 * peak.evaluate(
+        "one => parseFloat(getComputedStyle(one).fontSize)"
+    )
     on_screen = page.locator("dl.remarks dt:visible").count()
     page.emulate_media(media="print")
     titles = page.locator("dl.remarks dt:visible").all_inner_texts()

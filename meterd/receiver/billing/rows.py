@@ -63,10 +63,12 @@ class MonthRow:
 
     @property
     def if_amended(self) -> Summary | None:
-        """None unless late lines, a void or a dated change would make another statement."""
+        """None unless late or missing lines, a void or a dated change make another statement."""
         if self.signed is None or self.signed is self.present:
             return None
-        return self.present if self.late_lines or self.signed != self.present else None
+        has_turned_incomplete = self.present.incomplete and not self.signed.incomplete
+        differs = self.late_lines or has_turned_incomplete or self.signed != self.present
+        return self.present if differs else None
 
     @property
     def remarks(self) -> list[str]:

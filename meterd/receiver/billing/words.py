@@ -94,6 +94,9 @@ def describe_amendment(signed: Summary, present: Summary, late_lines: int) -> st
     cause = "Its terms, voids or coverage records have changed since it was closed."
     if late_lines:
         cause = f"{counted(late_lines, 'line')} arrived after it was closed."
+    if present.incomplete and not signed.incomplete:
+        lacks = f"It has turned out to be incomplete. {present.incomplete[0]}"
+        cause = f"{cause} {lacks}" if late_lines or changes else lacks
     if not changes:
         return f"{cause} An amendment would have the same peak, mean and P95."
     return f"{cause} An amendment would change {_listed(changes)}."

@@ -13,11 +13,12 @@ from sqlalchemy import select, text
 from meterd.base.clock import Clock
 from meterd.db.schema import entries
 from meterd.errors import StorageError
+from meterd.formats.coverage import Period, Quality
 from meterd.formats.statement import statement_id
 from meterd.receiver.billing import closing
 from meterd.receiver.store import statements
 from tests.support.billing import DAY, OTHER_MAC, at, run_of
-from tests.support.lines import CONTRACT, MAC, key
+from tests.support.lines import CONTRACT, MAC, key, record
 from tests.support.wire import Receiver
 
 LAST_DAY = "2025-11-30", "2025-12-01"
@@ -155,6 +156,32 @@ def test_a_late_line_that_conflicts_is_late_too(clerk):
         "1 line arrived after it was closed. An amendment would change the peak from 10.00 to "
         "25.00 and the mean from 10.00 to 10.10." in clerk.run("month-end 2025-11").out
     )
+
+
+def test_a_closed_month_that_turns_out_to_lack_lines_needs_attention(clerk):
+    clerk.store(run_of(*LAST_DAY))
+    clerk.run("close-month 2025-11")
+    other = run_of("2025-11-30", "2025-12-02", instance="b", mac=OTHER_MAC)
+    clerk.store(other[-10:])
+    row = clerk.row()
+    assert (row["needs_attention"], row["late_lines"], row["incomplete"]) == (True, 0, [])
+    assert "wrote 278 lines" in row["if_amended"]["incomplete"][0]
+    assert "It has turned out to be incomplete. Site" in clerk.run("month-end 2025-11").out
+
+
+def test_late_records_without_lines_change_no_statement_but_are_shown(clerk):
+    clerk.store(run_of(*LAST_DAY))
+    clerk.run("close-month 2025-11")
+    start = at(LAST_DAY[0])
+    periods = (Period(start * 1000, (start + DAY) * 1000, Quality.APPROXIMATE, "polled"),)
+    clerk.store([record(1, 1, 144, start=start, instance="first", periods=periods)])
+    row = clerk.row()
+    assert (row["warnings"], row["late_lines"], row["needs_attention"]) == ([], 0, True)
+    clerk.run("close-month 2025-11 --amend")
+    assert [warning.kind for warning in clerk.statement().warnings] == ["approximate"]
+    assert clerk.row("2025-11", "statement", "needs_attention") == [2, False]
+    [figures] = json.loads(clerk.run("figures ID --json").out)
+    assert [warning["kind"] for warning in figures["warnings"]] == ["approximate"]
 
 
 def test_an_amendment_that_is_incomplete_needs_force_too(clerk):
