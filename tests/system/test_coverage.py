@@ -6,20 +6,24 @@ delivers one story's lines, and reads the figures both offline and at the vendor
 
 import contextlib
 import json
+import os
 import shutil
 import signal
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import pytest
 
+from meterd.auditlog.pending import Pending
 from meterd.formats.coverage import parse_record
+from tests.support.brokers import Nats
 from tests.support.commands import command_fixture  # noqa: F401
 from tests.support.lines import key
 from tests.support.mosquitto import Mosquitto
 from tests.support.parties import Licensee, Vendor
-from tests.support.programs import METERD, Programs, wait_until, which
+from tests.support.programs import Programs, wait_until, which
 
 
 class Story:
@@ -41,11 +45,15 @@ class Story:
         return clients
 
     def site(self, broker, name="site", *, signer=None, slot="2s", **source):
+        if isinstance(broker, Nats):
+            source |= {"type": "nats", "url": f"http://127.0.0.1:{broker.http}", "every": "0.5s"}
+        else:
+            source |= {"type": "mosquitto-log", "path": str(broker.log)}
         site = Licensee(
             *(self.programs, self.folder / name, self.vendor),
             contract=self.name,
             signer=signer,
-            source={"type": "mosquitto-log", "path": str(broker.log), **source},
+            source=source,
             slot=slot,
         )
         self.sites.append(site)
@@ -59,6 +67,31 @@ def meter(*sites, lines=3):
         site.program.wait_for(
             lambda s=site, g=goal: (state := s.live()) and state.lines_signed >= g, "more lines"
         )
+
+
+def meter_until_fingerprinted(*sites, slots=3):
+    """A log's first fingerprint takes several probes, and a busy machine may miss some."""
+
+    def fingerprinted():
+        each = [
+            {at for text in Pending(site.folder).records() for at in fingerprints_of(text)}
+            for site in sites
+        ]
+        return len(set.intersection(*each)) >= slots
+
+    sites[0].program.wait_for(fingerprinted, "fingerprints of the same slots")
+
+
+def fingerprints_of(text):
+    return parse_record(text).coverage.fingerprints
+
+
+def with_clock(offset):
+    """Options that start a program with a wrong clock. `faketime` itself passes no signal on."""
+    command = [which("faketime"), "-m", "-f", offset, "printenv", "LD_PRELOAD"]
+    library = subprocess.check_output(command, text=True).strip()
+    changes = {"LD_PRELOAD": library, "FAKETIME": offset, "DONT_FAKE_MONOTONIC": "1"}
+    return {"env": os.environ | changes}
 
 
 def stop(*sites):
@@ -94,6 +127,7 @@ def rolling_update(story):
     old, new = story.site(broker, "old"), story.site(broker, "new", signer=key("other"))
     meter(old.start(), lines=2)
     meter(new.start(), old)
+    meter_until_fingerprinted(old, new, slots=2)
     stop(old)
     meter(new, lines=2)
     stop(new)
@@ -146,12 +180,20 @@ def peak_missed(story):
 
 
 def clock_behind(story):
-    behind = (which("faketime"), "-f", "-1h")
-    site = story.site(story.broker()).start()
+    behind = with_clock("-1h")
+    site = story.site(story.broker(**behind)).start(**behind)
     meter(site, lines=2)
     stop(site)
-    upload = story.programs.start(*behind, *METERD, "upload", "--conf", site.conf)
-    assert upload.process.wait(60) == 0, upload.output
+    site.run("upload", **behind)
+
+
+def twins_on_nats(story):
+    """Their slots differ in length, and their clocks by some seconds."""
+    broker = Nats(story.programs, story.folder / "broker")
+    story.connect(broker, 10)
+    one, other = story.site(broker, "one"), story.site(broker, "other", slot="4s")
+    meter(one.start(), other.start(**with_clock("+3")))
+    stop(one, other)
 
 
 def long_slots(story):
@@ -180,12 +222,12 @@ def cloned(story):
 
 def alike(story):
     sites = [story.site(story.broker(name=f"broker-{n}"), f"site-{n}").start() for n in (1, 2)]
-    meter(*sites, lines=4)
+    meter_until_fingerprinted(*sites)
     stop(*sites)
 
 
 STORIES = [restored, rolling_update, split_slot, approximate, peak_missed, clock_behind]
-STORIES += [long_slots, cloned, alike]
+STORIES += [twins_on_nats, long_slots, cloned, alike]
 
 
 @pytest.fixture(scope="module")
@@ -267,6 +309,20 @@ def test_a_clock_that_is_an_hour_behind_is_marked(bill):
     (warning,) = bill(clock_behind)["warnings"]
     assert warning["kind"] == "clock"
     assert "behind" in warning["message"]
+
+
+def test_twins_with_other_slots_and_clocks_are_billed_once_by_the_id_of_their_server(bill):
+    month = bill(twins_on_nats)
+    assert (month["peak"], kinds(month) - {"blind"}) == (10, {"overlap", "approximate"})
+
+
+def test_no_record_names_a_client_an_address_or_a_path(stories):
+    for story in (playing.result() for playing in stories.values()):
+        logs = (path for site in story.sites for path in site.folder.path.glob("coverage_log*"))
+        contents = [row.rpartition("|")[0] for log in logs for row in log.read_text().splitlines()]
+        assert contents
+        for private in ("client-", "crowd-", "127.0.0.1", "mosquitto.log", str(story.folder)):
+            assert private not in "".join(contents)
 
 
 def test_slots_of_an_hour_are_marked(bill):
