@@ -26,6 +26,12 @@ async def bill(rig, seconds=1):
     return rig.slots[max(rig.slots)]
 
 
+def problems(sidecar):
+    status = sidecar.status()
+    assert status.returncode == 1
+    return " ".join(status.stdout.partition("Needs attention")[2].split())
+
+
 def billed_between(rig, start, end):
     return [slot for slot in rig.slots if start <= slot < end - 1]
 
@@ -43,9 +49,7 @@ def test_a_restart_that_logs_only_errors_signs_nothing_and_status_says_what_to_a
     restarted = time.time()
     clients = [broker.client(f"c{number}").subscribe() for number in range(20)]
     sidecar.program.wait_for(lambda: sidecar.counts() is None, "blindness")
-    status = sidecar.status()
-    assert status.returncode == 1
-    assert 'add "log_type all" and "connection_messages true"' in " ".join(status.stdout.split())
+    assert 'add "log_type all" and "connection_messages true"' in problems(sidecar)
     assert sidecar.program.stop() == 0
     assert max(sidecar.slots()) < restarted
     for client in clients:
@@ -134,9 +138,8 @@ def test_status_says_why_a_buffered_log_is_waited_for(programs, tmp_path):
     log = Path(f"/proc/{broker.program.process.pid}/fd/1").readlink()
     sidecar = Sidecar(programs, tmp_path / "site", log, "1s")
     sidecar.program.wait_for_output("log_dest stdout")
-    status = sidecar.status()
-    assert (status.returncode, sidecar.slots()) == (1, {})
-    assert '"log_dest stdout" the broker buffers its log' in " ".join(status.stdout.split())
+    assert '"log_dest stdout" the broker buffers its log' in problems(sidecar)
+    assert sidecar.slots() == {}
 
 
 @each_version

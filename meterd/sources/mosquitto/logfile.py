@@ -122,6 +122,14 @@ class LogFile:
         if went_back or (is_silent and broker.debug and reader.clients.table.entries):
             self._past_warnings[TIME_IN_DOUBT] = None
 
+    def find_refusal(self) -> str | None:
+        """Says so if the log may not be opened again, although the open file can still be read."""
+        try:
+            self.tail.open_log().close()
+        except OSError as error:
+            return self.explain(error) if isinstance(error, PermissionError) else None
+        return None
+
     def explain(self, error: OSError) -> str:
         """Why the log cannot be read, and the fix."""
         path = self._settings.path

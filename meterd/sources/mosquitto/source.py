@@ -85,8 +85,9 @@ class MosquittoLogSource(Source):
 
     @property
     def problems(self) -> Sequence[str]:
-        problem = self._verdict.problem
-        return [problem] if problem and problem != self._log.reader.lifecycle.blind else []
+        problems = self._verdict.problem, self._log.find_refusal()
+        blind = self._log.reader.lifecycle.blind
+        return [problem for problem in problems if problem and problem != blind]
 
     def position(self) -> Position:
         return {

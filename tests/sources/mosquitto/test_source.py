@@ -128,6 +128,19 @@ async def test_a_moment_without_a_log_loses_nothing_but_a_long_one_is_blind(rig,
     assert rig.counts == (1, 0)
 
 
+async def test_a_log_that_may_not_be_opened_again_is_a_problem_before_it_is_blind(
+    rig, broker, monkeypatch
+):
+    def refuse(*_, **__):
+        raise PermissionError
+
+    rig.write(broker.start(), broker.join("a"))
+    await rig.run_to(2)
+    monkeypatch.setattr(type(rig.log), "open", refuse)  # No mode keeps root out.
+    await rig.run_to(20)
+    assert (rig.counts, "may not be read" in rig.source.problems[0]) == ((1, 0), True)
+
+
 async def test_a_folder_in_place_of_the_log_is_blind(rig):
     rig.log.mkdir()
     await rig.run_to(3)
