@@ -37,7 +37,8 @@ def read_invitation(words: tuple[str, ...], file: Path | None) -> Invitation:
             Invitation.parse(str(file))
             # "Cannot read it" would put the secret into a log.
             raise ConfigError("the invitation was given where the name of its file belongs")
-        data = read_small_file(file)
+        if not (data := read_small_file(file)).strip():
+            raise ConfigError(f"{file} is empty; save the vendor's invitation in it")
     elif sys.stdin and sys.stdin.isatty():
         return _ask_for_invitation()
     else:

@@ -230,7 +230,9 @@ def test_a_second_join_changes_only_what_its_options_name(invite, join, tmp_path
 def test_another_contracts_site_and_a_bad_option_cost_no_use(invite, join, command, tmp_path, tap):
     word = invite()
     command("init", tmp_path / "site", "--contract", "OTHER")
+    (empty := tmp_path / "invitation.txt").write_text("\n")
     before = contents(tmp_path)
+    assert f"{empty} is empty" in join("--invite-file", empty, expect=2).err
     assert 'is a site of the contract "OTHER"' in join(word, expect=1).err
     assert "divide an hour" in join(word, "--slot", "7m", home="new", expect=2).err
     assert "needs --proxy-user" in join(word, "--proxy", "http://:s3cret@h:1", expect=2).err
