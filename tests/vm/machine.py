@@ -18,7 +18,8 @@ _PACKAGES = (
 )
 _KERNEL_OPTIONS = (
     *("root=/dev/vda", "rw", "console=ttyS0", "quiet", "systemd.wants=shell.service"),
-    "systemd.default_timeout_start_sec=900",  # Emulation on a busy host is very slow.
+    # Emulation is slow, and on a busy host very slow.
+    *("mitigations=off", "systemd.getty_auto=no", "systemd.default_timeout_start_sec=900"),
 )
 _SHELL = """#!/bin/sh
 stty raw -echo
@@ -68,7 +69,7 @@ class Machine:
             shutil.copy(next(root.glob(f"boot/{name}-*")), folder / name)
         shutil.rmtree(root)
         self.qemu = programs.start(
-            *(which("qemu-system-x86_64"), "-accel", "tcg", "-cpu", "max", "-m", "1536"),
+            *(which("qemu-system-x86_64"), "-accel", "tcg", "-m", "1536"),
             *("-nic", "none", "-display", "none", "-monitor", "none", "-serial", "stdio"),
             *("-serial", f"unix:{port},server=on", "-device", "virtio-rng-pci"),
             *("-drive", f"file={disk},format=raw,if=virtio,cache=unsafe"),
