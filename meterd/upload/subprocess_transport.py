@@ -15,7 +15,6 @@ import sys
 from collections.abc import Mapping
 
 from meterd.errors import MeterdError, UploadError
-from meterd.upload.routes.router import Router
 from meterd.upload.routes.settings import RouteSettings
 from meterd.upload.transport import Reply
 
@@ -70,6 +69,8 @@ class SubprocessTransport:
 
 def _serve() -> None:
     """Until the daemon kills it or goes away: signals meant for the service are the daemon's."""
+    from meterd.upload.routes.router import Router  # Only the child needs it.
+
     for signum in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1):
         signal.signal(signum, signal.SIG_IGN)
     logged: queue.SimpleQueue[logging.LogRecord] = queue.SimpleQueue()
