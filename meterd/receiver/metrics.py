@@ -7,6 +7,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from meterd.config.logging import log_problem
 from meterd.errors import StorageError
 from meterd.receiver.context import Service
 from meterd.receiver.health import Health
@@ -61,6 +62,7 @@ class _StateCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         trail = self._service.trail
         gauges = {"trail_problems": (len(trail.problems()), "Trail outputs that are failing")}
+        gauges["log_failing"] = log_problem() is not None, "1 if the log file cannot be written"
         try:
             self._health.require()
             gauges |= self._from_database()

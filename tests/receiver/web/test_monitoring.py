@@ -1,16 +1,19 @@
 """Who may read the metrics, and what `/healthz` says of a database that takes no writes."""
 
 import asyncio
+import logging
 
 import aiohttp
 import pytest
 from aiohttp.test_utils import TestClient, TestServer
 from sqlalchemy import text
 
+from meterd.config.logging import LogSettings, start_logging
 from meterd.receiver import health
 from meterd.receiver.app import build_app
 from meterd.receiver.settings import WebSettings
 from meterd.receiver.web.monitoring import metrics_app
+from tests.support.commands import command_fixture  # noqa: F401
 
 
 @pytest.mark.parametrize(
@@ -56,3 +59,13 @@ async def test_a_database_that_hangs_gets_an_answer_all_the_same(portal, monkeyp
         replies = await asyncio.gather(*(portal.script.get("/healthz") for _ in range(3)))
     assert [reply.status for reply in replies] == [503] * 3
     assert (await portal.script.get("/healthz")).status == 200
+
+
+@pytest.mark.usefixtures("command")  # It puts the log's handlers back.
+async def test_a_log_that_cannot_be_written_shows_in_the_metrics(portal, tmp_path):
+    (file := tmp_path / "full.log").symlink_to("/dev/full")
+    start_logging(LogSettings(file=file), daemon=False)
+    logging.getLogger("meterd").warning("anything")
+    assert "log_failing 1.0" in (await portal.script.get("/metrics")).text
+    file.unlink()
+    assert "log_failing 0.0" in (await portal.script.get("/metrics")).text
