@@ -49,7 +49,7 @@ log = logging.getLogger(__name__)
 _RESTART_ONLY_SETTINGS = ("source_type", "source", "slot", "site_name", "monitoring", "trail")
 _RESTART_ONLY_EDITION = ("contract", "audit_folder")
 _MAX_STALL_SECONDS = 60
-_LOOK_AT_FOLDER_SECONDS = 2
+_LOOK_AT_FOLDER_SECONDS = 5
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1)
 
 

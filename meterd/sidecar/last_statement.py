@@ -15,6 +15,7 @@ from meterd.auditlog.history import History
 from meterd.auditlog.index import month_offset
 from meterd.auditlog.statements import read_statements
 from meterd.base.atomic_io import storage_errors
+from meterd.base.text import counted
 from meterd.errors import FormatError
 from meterd.formats.coverage import LineOrRecord
 from meterd.formats.messages import holds
@@ -41,13 +42,16 @@ class LastStatement:
 
 
 def last_statement(site: Site) -> tuple[LastStatement | None, list[str]]:
-    """Also returns why any lines of the file could not be read."""
+    """Also returns a warning if any lines of the file could not be read."""
     parsed, faults = {}, []
     for number, text in enumerate(read_statements(site.folder), 1):
         try:
             parsed[text] = Statement.parse(text)
         except FormatError as error:
             faults.append(f"{site.folder.statements}:{number} is {error}")
+    if faults:
+        fix = "meterd sync fetches any statement that is missing, so a damaged line can be removed"
+        faults = [f"{faults[0]} ({counted(len(faults), 'such line')} in all); {fix}"]
     ours = [text for text, statement in parsed.items() if statement.contract == site.contract]
     if not ours:
         return None, faults

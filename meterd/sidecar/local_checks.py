@@ -63,12 +63,13 @@ def _folder(site: Site) -> CheckResult:
     folder, subject = site.folder, "audit folder"
     nearest = _nearest(folder.path)
     lines = (folder.pending, folder.history, folder.pending_records, folder.record_history)
-    for path in (nearest, folder.state, *lines, folder.receipts, folder.statements):
+    for path in (nearest, folder.state, *lines, folder.receipts):
         if os.access(path, os.F_OK) and not os.access(path, os.R_OK | os.W_OK):
             return _failed(subject, _not_writable(path))
         if path not in (nearest, folder.state) and path.is_dir():
             return _failed(subject, f"{path} is a folder, where a file belongs; move it away")
-    for path in (*folder.state.glob("*.json"), *folder.state.glob("*.lock")):
+    # These are replaced whole or only opened, so it does not matter who may write them.
+    for path in (folder.statements, *folder.state.glob("*.json"), *folder.state.glob("*.lock")):
         if not os.access(path, os.R_OK) and path.exists():
             return _failed(subject, f"{path} cannot be read; {_GIVE_IT}")
     disk = os.statvfs(nearest)

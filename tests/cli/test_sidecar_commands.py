@@ -15,7 +15,7 @@ from meterd.sidecar.site import Site
 from meterd.upload.state import update_upload_state
 from tests.support.commands import command_fixture  # noqa: F401
 from tests.support.lines import texts
-from tests.support.parties import Licensee
+from tests.support.parties import Licensee, Vendor
 from tests.support.programs import which
 
 
@@ -98,6 +98,17 @@ def test_the_log_and_the_trail_follow_the_audit_folder(site, tmp_path):
 def test_no_setting_that_deletes_is_guessed_at(command, site, settings, fix):
     site.configure(**settings)
     assert fix in command("sync", "--conf", site.conf, expect=2).err
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"pages": {"login_lasts": "1M"}}, {"trail": {"every": "6M"}}, {"logging": {"max_size": 10}}],
+)
+def test_nor_is_one_of_the_receivers(command, tmp_path, settings):
+    Vendor(None, tmp_path, **settings)
+    assert (
+        "ambiguous" in command("receiver", "month-end", "--conf", tmp_path, "2026-03", expect=2).err
+    )
 
 
 def test_a_doubtful_value_that_is_valid_keeps_its_meaning_and_gets_a_warning(site):

@@ -81,6 +81,7 @@ def test_late_lines_lines_that_stay_pending_and_retention_raise_no_alarm(site, s
 def test_another_signer_and_a_damaged_line_are_pointed_out(site, status):
     issue(site, signer=key())
     with site.folder.statements.open("a") as file:
-        file.write("Dear customer\n")
+        file.write("Dear customer\nBest wishes\n")
     assert "not signed by upload.receiver_key" in status()
-    assert "statements.txt:2 is not a statement" in status("--json")["warnings"][0]
+    (warning,) = status("--json")["warnings"]
+    assert "statements.txt:2 is not a statement (2 such lines in all)" in warning

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import signal
 import socket
 import sqlite3
@@ -24,7 +25,7 @@ from tests.support.deployment import (  # noqa: F401
 )
 from tests.support.lines import key, record, texts
 from tests.support.openssl import make_authority
-from tests.support.programs import METERD, free_port, is_listening
+from tests.support.programs import METERD, free_port, is_listening, which
 from tests.support.proxies import Tinyproxy
 from tests.support.scraping import get, metrics
 
@@ -84,6 +85,7 @@ def test_trouble_with_the_sites_files_shows_at_once_and_goes_when_it_is_fixed(
         assert name in command("status", "--conf", site.conf, expect=2).err
         (tmp_path / "away").rename(site.conf / name)
     site.folder.history.touch()
+    site.folder.statements.touch(0o444)  # As root would put a download there. It does no harm.
     for path, mode, expected in (
         (site.conf / "signing_key.pem", 0o644, "other users have access"),
         (site.folder.history, 0o440, "audit_log.history.txt is not writable"),
@@ -218,6 +220,17 @@ def test_all_is_not_called_well_while_the_receiver_is_silent(site, tap, command,
     assert said.endswith("has not answered yet, so an upload may fail; run: meterd check\n")
     assert site.program.stop() == 0
     released.set()
+
+
+def test_the_daily_check_holds_no_usage_and_is_logged_with_its_key(site, watched, tap):
+    site.configure(logging={"levels": {"meterd.external": "DEBUG"}})
+    watched.start()
+    (request,) = tap.passed
+    secret, iv = re.search(r"holdings: \S+ key=(\w+) iv=(\w+)", site.log.read_text()).groups()
+    decrypt = [which("openssl"), "enc", "-d", "-des-ede3-cbc", "-K", secret, "-iv", iv]
+    sent = subprocess.check_output(decrypt, input=request.body).decode()
+    assert json.loads(sent) == {"streams": [], "origin": None}
+    assert f"holdings: sending {sent}" in site.log.read_text()
 
 
 def test_without_the_daily_check_nothing_leaves_before_an_upload(site, watched, tap):

@@ -156,7 +156,8 @@ async def test_records_wait_until_a_released_receiver_is_upgraded(licensee, rece
     assert not (await licensee.uploader().sync()).did_something
     assert plaintexts(licensee, receiver) == [receiver.stored()]
     assert covered(rows(licensee.folder.pending_records)) == ["1-2"]
-    assert not any("reject" in text for text in read_status(licensee.site(), None).problems)
+    (problem,) = read_status(licensee.site(), None).problems
+    assert "not running" in problem
 
     licensee.wire = upgraded
     await licensee.uploader().upload()
