@@ -171,8 +171,10 @@ def _rows(
     yield "Licence", site_status.licence_status.summary
     if daemon:
         yield "Running", f"process {daemon.pid}, instance {daemon.instance}"
-        yield "Sessions", f"{daemon.active} active, {daemon.prestarted} prestarted"
-        yield "Source", f"{site.settings.source_type}, {daemon.accuracy}"
+        sessions = f"{daemon.active} active, {daemon.prestarted} prestarted"
+        yield "Sessions", "not known" if daemon.blind else sessions
+        quality = "blind" if daemon.blind else daemon.accuracy
+        yield "Source", f"{site.settings.source_type}, {quality}"
     shown = [describe_interval(interval) for interval in intervals[-_MAX_INTERVALS_SHOWN:]]
     if earlier := len(intervals) - len(shown):
         shown.insert(0, f"{earlier} earlier intervals, listed by --json")

@@ -239,6 +239,13 @@ def test_without_the_daily_check_nothing_leaves_before_an_upload(site, watched, 
     assert (watched.problems(), tap.passed) == ("", [])
 
 
+def test_a_blind_site_claims_no_count(site, command):
+    site.configure(source={"path": "nowhere.log"}, upload={"daily_check": False})
+    site.start().program.wait_for(lambda: site.live().blind, "being blind")
+    said = command("status", "--conf", site.conf, expect=1).out
+    assert "Sessions      not known\nSource        mosquitto-log, blind\n" in said
+
+
 def test_a_busy_monitoring_port_stops_nothing_and_is_taken_when_it_is_free(site, watched):
     with socket.create_server(("127.0.0.1", watched.port)):
         daemon = watched.start()
