@@ -21,12 +21,6 @@ ONE, TWO, THREE, FOUR = texts([1, 2, 3, 4])
 
 
 @pytest.fixture
-def folder(tmp_path):
-    (tmp_path / "state").mkdir()
-    return Folder(tmp_path)
-
-
-@pytest.fixture
 def pending(folder):
     pending = Pending(folder)
     pending.commit({}, [ONE, TWO])

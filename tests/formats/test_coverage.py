@@ -4,6 +4,7 @@ import json
 import pytest
 
 from meterd.formats.coverage import (
+    Coverage,
     Period,
     Quality,
     parse_line_or_record,
@@ -12,7 +13,7 @@ from meterd.formats.coverage import (
 )
 from meterd.formats.line import LineError, Reason, parse_line
 from tests.support.clock import MARCH_5 as T
-from tests.support.lines import key, line, record
+from tests.support.lines import MAC, key, line, record
 
 A, B, C = (letter * 11 for letter in "ABC")
 HEAD = "ACME-2026|02:42:AC:11:00:02|C|9f1c0e7a5b3d4c21|2026-03-05 00:00:00 UTC"
@@ -135,3 +136,71 @@ def test_a_record_that_is_cut_anywhere_is_refused():
     for length in range(len(HEAD) + 2, len(text)):
         with pytest.raises(LineError, match="cut short"):
             parse_line_or_record(text[:length])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"slot": 1, "remainders": "-10,10,0*2"},
+        {"slot": 3600},
+        {"seconds": 31 * 86400},
+        {"seconds": 1, "periods": [], "fingerprints": ""},
+        {"lines": "1-1024", "remainders": "1*1024"},
+        {"fingerprints_from": -1024},
+        {"head": HEAD.replace("2026-03-05", "1970-01-01")},
+        {"head": HEAD.replace("2026-03-05 00", "9999-12-31 23"), "seconds": 3599},
+    ],
+    ids=lambda changes: str(changes)[:60],
+)
+def test_a_record_at_the_limits_is_read(changes):
+    fields = {"fingerprints": A} | changes
+    assert parse_record(written(**fields)).text == written(**fields)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"slot": 1, "remainders": "11,0*3"}, {"seconds": 0, "periods": [], "fingerprints": A}],
+)
+def test_a_record_just_past_the_limits_is_refused(changes):
+    with pytest.raises(LineError, match="not a coverage record"):
+        parse_record(written(**changes))
+
+
+def test_a_record_may_be_4096_bytes_long():
+    assert len(parse_record(written(pad="x" * (4096 - len(written(pad=""))))).text) == 4096
+
+
+@pytest.mark.parametrize(
+    ("stated", "text"),
+    [
+        ({}, ""),
+        ({"skew": -61}, ',"skew":-61'),
+        ({"fingerprints": {T: (A,)}}, f',"fingerprints":"{A}"'),
+    ],
+)
+def test_what_a_record_does_not_state_is_left_out(stated, text):
+    coverage = Coverage("s", 600, T, T + 600, **stated)
+    assert coverage.encode() == f'{{"version":1,"site":"s","slot":600,"seconds":600{text}}}'
+    assert Coverage.decode(coverage.encode(), T) == coverage
+
+
+def test_a_record_names_its_writer_and_is_in_utc_on_any_machine(far_from_utc):
+    read = parse_record(written())
+    assert (read.stream, read.mac) == (("ACME-2026", "9f1c0e7a5b3d4c21", "C"), MAC)
+    assert (read.stamp, record(8, 5, 8, start=T, **STATED).text) == (T, written())
+
+
+def test_a_period_that_only_touches_a_slot_is_not_in_it():
+    coverage = parse_record(written(periods=[[600_000, 1_200_000, "exact"]])).coverage
+    assert [coverage.seen_in(T + at).ranges for at in (0, 600, 1200)] == [
+        (),
+        (((T + 600) * 1000, (T + 1200) * 1000 - 1),),
+        (),
+    ]
+
+
+def test_a_signature_has_one_spelling():
+    content = written().rpartition("|")[0]
+    assert parse_record(f"{content}|{'A' * 170}B=").text == f"{content}|{'A' * 171}="
+    with pytest.raises(LineError, match="cut short"):
+        parse_record(f"{content}|{'A' * 173}")

@@ -8,18 +8,23 @@ from meterd.errors import FormatError
 from meterd.formats.keys import Crypto
 from meterd.formats.line import Stream
 from meterd.formats.messages import (
+    HoldingsAnswer,
     HoldingsQuery,
     Origin,
+    Summary,
     Validation,
     decode_holdings,
     encode_holdings,
+    holdings_digest,
     holdings_of,
     holds,
     join_lines,
     merged,
     password_digest,
     split_lines,
+    statements_lacking,
     without,
+    without_records,
 )
 from meterd.formats.rangeset import RangeSet
 from tests.support.lines import CONTRACT, key, line
@@ -85,6 +90,8 @@ def test_a_query_is_written_as_the_protocol_says(origin, written):
         (decode_holdings, b"[]", "not a list of streams$"),
         (HoldingsQuery.decode, b"\xff", "not a holdings query$"),
         (HoldingsQuery.decode, b'{"origin":{"keys":[1]}}', 'not a holdings query: "keys"'),
+        (HoldingsQuery.decode, b'{"summary":{}}', 'not a holdings query: "digest"'),
+        (HoldingsAnswer.decode, b"[]", "not a list of streams$"),
         (Validation.decode, b"", "not a validation$"),
         (Validation.decode, b'{"proof":"AA!AA"}', '"proof" is malformed'),
     ],
@@ -113,3 +120,41 @@ def test_a_proof_serves_no_other_contract_or_key():
 
 def test_a_password_that_is_not_utf8_keeps_its_bytes():
     assert password_digest("s\udce9same") == hashlib.sha256(b"s\xe9same").digest()
+
+
+def test_records_can_be_left_out_of_holdings():
+    records = {Stream(CONTRACT, "a", "C"): RangeSet.parse("3")}
+    assert without_records(held(a="1") | records) == held(a="1")
+
+
+def test_the_digest_of_holdings_ignores_order_and_streams_without_counters():
+    rows = [("c", "b", "S", "2"), ("c", "empty", "S", ""), ("c", "a", "S", "1-3")]
+    assert holdings_digest(rows) == hashlib.sha256(b"c|a|S|1-3\nc|b|S|2").hexdigest()
+
+
+@pytest.mark.parametrize(
+    ("sizes", "count"), [([2 << 20, 1], 1), ([1 << 19, 1 << 19], 2), ([1 << 19, 1 << 19, 1, 0], 2)]
+)
+def test_an_answer_has_the_first_statements_lacking_up_to_a_megabyte_but_at_least_one(sizes, count):
+    statements = [letter * size for letter, size in zip("abcd", sizes, strict=False)]
+    held_id = hashlib.sha256(b"held").hexdigest()[:16]
+    assert statements_lacking([held_id], ["held", *statements]) == tuple(statements[:count])
+
+
+@pytest.mark.parametrize(
+    ("message", "fields"),
+    [
+        (HoldingsQuery({}, statements=()), '"origin":null,"statements":[]'),
+        (
+            HoldingsQuery({}, None, True, Summary("d", Origin(("k",), "m")), ("id",)),
+            '"origin":null,"coverage":true,"summary":{"digest":"d","keys":["k"],"mac":"m"},'
+            '"statements":["id"]',
+        ),
+        (HoldingsAnswer({}, coverage=True), '"coverage":true'),
+        (HoldingsAnswer({}, same=True, statements=("text",)), '"same":true,"statements":["text"]'),
+    ],
+)
+def test_the_fields_that_version_0_1_lacks_are_written_only_when_they_are_used(message, fields):
+    plaintext = f'{{"streams":[],{fields}}}'.encode()
+    assert message.encode() == plaintext
+    assert type(message).decode(plaintext) == message
