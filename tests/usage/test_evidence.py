@@ -75,11 +75,12 @@ def test_of_equal_amounts_the_one_that_saw_more_time_counts(longer):
 
 
 def test_past_the_limit_on_ways_to_choose_the_best_are_kept(monkeypatch):
-    monkeypatch.setattr(overlap, "_MAX_CHOICES", 1)
-    items = watched("a", (0, 300), prints=SHARED, sessions=[12])
-    items += watched("b", (200, 500), prints=SHARED, sessions=[2])
-    items += watched("c", (400, 600), prints=SHARED, sessions=[9])
-    assert sums(items).totals == (9,)
+    monkeypatch.setattr(overlap, "_MAX_CHOICES", 2)
+    lives = [(100, 300, 12), (200, 500, 2), (300, 600, 3), (400, 500, 12), (500, 600, 3)]
+    items = []
+    for start, end, sessions in lives:
+        items += watched(str(start), (start, end), prints=SHARED, sessions=[sessions])
+    assert sums(items).totals == ((200 * 12 + 100 * 12 + 100 * 3) / 600,)
 
 
 # A clone that goes its own way.
@@ -142,13 +143,13 @@ def test_all_the_time_of_a_run_in_doubt_is_reported_on_every_machine():
     items = watched("a", (0, 900), prints=own("a", 0), mac="m")
     items += watched("b", (0, 600), (900, 1200), prints=own("b", 0), mac="m")
     items += watched("c", (600, 1200), mac="m")
-    items += watched("d", (0, 600), mac="n") + watched("e", (0, 600), mac="n")
+    for name, mac in ("dn", "en", "fo", "go"):
+        items += watched(name, (0, 600), mac=mac)
     assert doubts(items, "same_machine") == {
         "a": [(600, 900)],
         "b": [(900, 1200)],
         "c": [(600, 1200)],
-        "d": [(0, 600)],
-        "e": [(0, 600)],
+        **{name: [(0, 600)] for name in "defg"},
     }
 
 
@@ -185,6 +186,50 @@ def test_what_a_record_says_of_much_later_hours_does_not_change_an_hours_doubts(
         return doubts(items, "handover", 0, HOUR)
 
     assert doubts_if_new_ends(3 * HOUR) == doubts_if_new_ends(6 * HOUR)
+
+
+def test_what_a_record_says_of_much_earlier_hours_does_not_change_an_hours_doubts():
+    def doubts_if_old_begins(start):
+        items = watched("old", (start, 600)) + watched("new", (-5400, 6 * HOUR))
+        return doubts(items, "handover", 0, HOUR)
+
+    assert doubts_if_old_begins(-2 * HOUR) == doubts_if_old_begins(-6 * HOUR)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "common"),
+    [
+        (range(0, 3600, 600), range(1200, 6000, 600), (1200, 3600)),
+        (range(0, 3600, 600), range(600, 6000, 600), None),  # Too long.
+        (range(0, 3600, 600), range(2400, 3600, 600), None),  # The new one does not go on.
+        (range(0, 1200, 600), range(0, 2400, 600), None),  # The old one was never alone.
+        (range(1, 4), range(2, 6), (2, 4)),
+    ],
+)
+def test_old_lines_show_a_handover_of_up_to_forty_minutes(old, new, common):
+    items = bare("old", *old) + bare("new", *new)
+    assert doubts(items, "handover") == ({"old": [common], "new": [common]} if common else {})
+
+
+def test_a_restart_or_a_second_run_on_the_old_machine_does_not_hide_a_handover():
+    items = bare("a", 4 * HOUR) + bare("b", 4 * HOUR + 600)
+    items += bare("old", *range(0, 3600, 600), mac="m")
+    items += bare("second", *range(1800, 6000, 600), mac="m") + bare("z", *range(2400, 6000, 600))
+    assert doubts(items, "handover") == {"m": [(2400, 3600)], "z": [(2400, 3600)]}
+
+
+@pytest.mark.parametrize(
+    ("sessions", "slots_with_fingerprints", "is_suspected"),
+    [([1, 2, 3], [0], True), ([1], [0], False), ([1], [], True)],
+)
+def test_steady_values_raise_a_doubt_only_where_records_have_no_fingerprints_at_all(
+    sessions, slots_with_fingerprints, is_suspected
+):
+    items = []
+    for name in "ab":
+        prints = dict.fromkeys(slots_with_fingerprints, name)
+        items += watched(name, (0, 1800), sessions=sessions, prints=prints)
+    assert bool(doubts(items, "same_values")) == is_suspected
 
 
 @pytest.mark.parametrize(("source", "is_suspected"), [("mosquitto-log", False), ("nats", True)])

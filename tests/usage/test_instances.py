@@ -64,3 +64,9 @@ def test_a_line_has_the_site_of_its_record_or_else_of_the_latest():
 def test_a_later_version_of_a_record_may_know_more_fingerprints():
     items = watched("a", (0, 600), prints={0: "x"}) + watched("a", (0, 1200), prints={0: "xy"})
     assert (len(selected(items).matched), selected(items).contradicted) == (2, set())
+
+
+def test_an_instance_is_in_the_hours_of_its_lines_and_all_that_its_records_reach():
+    items = watched("a", blind=[(3000, 2 * HOUR + 600)]) + bare("a", DAY + 3000)
+    ((instance,),) = collect(items).values()
+    assert instance.hours() == {T, T + HOUR, T + 2 * HOUR, T + DAY}

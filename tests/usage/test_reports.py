@@ -1,6 +1,7 @@
 """Several months of several contracts, as reports and as stored sums."""
 
 import json
+from dataclasses import replace
 from decimal import Decimal
 
 import pytest
@@ -41,6 +42,17 @@ def test_a_report_has_the_limit_and_the_zone_of_its_last_month():
     assert [month.terms for month in report.months] == list(terms.values())
     assert (report.peak_month.month, report.seconds) == ("2026-04", range(T, T + MAY + DAY + 600))
     assert make_reports(add_up(lines), terms=terms.get) == [report]
+
+
+def test_figures_that_were_made_without_terms_are_shown_in_utc():
+    (report,) = make_reports(add_up(bare("a", 0)))
+    assert replace(report, months=(replace(report.months[0], terms=None),)).timezone == "UTC"
+    assert [server.site for server in report.servers()] == ["a"]
+
+
+def test_a_month_is_blind_only_if_a_site_was():
+    assert sums(watched("a", (0, 300), blind=[(300, 600)])).is_blind
+    assert not sums(watched("a", (0, 600))).is_blind
 
 
 def test_a_month_by_itself_has_figures_only_if_it_has_slots():
@@ -91,7 +103,7 @@ def test_a_site_shows_its_latest_mac_and_its_furthest_skew_in_either_direction()
 
 def test_a_set_has_holes_only_between_its_members():
     assert holes(between(1, 3) | between(5, 6) | between(9, 11)) == between(3, 5) | between(6, 9)
-    assert not holes(between(5, 5))
+    assert holes(between(5, 5)).ranges == between(5, 4).ranges == between(5, 5).ranges == ()
 
 
 def eventful():
