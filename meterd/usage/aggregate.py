@@ -111,9 +111,7 @@ def add_up(
     found = []
     for series, instances in collect(lines).items():
         hours = set().union(*(instance.hours() for instance in instances))
-        months = {
-            m for hour in hours for at in (hour, hour + 3599) for m in months_touched(at, zone)
-        }
+        months = {month for hour in hours for month in months_touched(hour, zone)}
         for month in sorted(months if only is None else months & {only}):
             stretch = Stretch(instances, seconds_of(month, zone), voids, slot_seconds)
             if (usage := stretch.sums(*series, month)) and (usage.sites or usage.is_blind):
