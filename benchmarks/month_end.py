@@ -2,7 +2,8 @@
 
 Ten contracts get three months of lines and records through the receiver's own code. Of those, one
 has stopped reporting, one was blind, and one is over its limit. Their rows are then copied under
-other ids. Lines and sums are not copied, because the month-end does not read them.
+other ids. Lines and sums are not copied, because the month-end does not read them. Every contract's
+site has joined by invitation.
 """
 
 import asyncio
@@ -11,7 +12,7 @@ import time
 from collections.abc import Callable
 
 import aiohttp
-from sqlalchemy import insert, select
+from sqlalchemy import Connection, insert, select
 
 from benchmarks.result import Result
 from benchmarks.workbench import workbench
@@ -24,7 +25,7 @@ from meterd.receiver.context import Service
 from meterd.receiver.store import contracts
 from meterd.receiver.store.terms import Term, change_term
 from tests.support.billing import DAY, at, run_of, store
-from tests.support.lines import record
+from tests.support.lines import key, record
 from tests.support.parties import Vendor
 from tests.support.portal import PASSWORD, Visitor
 from tests.support.postgres import running_postgres
@@ -34,7 +35,7 @@ _ORIGINALS, _ROUNDS, _ALLOWED_SECONDS = 10, 3, 2
 _START, _DAYS = at("2025-09-01 00:00+09:00"), 91
 _COPIED = (
     *(schema.months, billing_schema.term_changes, billing_schema.month_summaries),
-    *(billing_schema.reporting, billing_schema.statements),
+    *(billing_schema.reporting, billing_schema.statements, schema.contract_keys, schema.streams),
 )
 
 
@@ -69,21 +70,36 @@ def fill(service: Service, count: int) -> None:
     for number in range(_ORIGINALS):
         _add_original(service, number)
     with service.database.writing() as connection:
-        for table, key in ((schema.contracts, "id"), *((table, "contract") for table in _COPIED)):
-            columns = [column for column in table.c if column.name != "id" or key == "id"]
+        for table, own in ((schema.contracts, "id"), *((table, "contract") for table in _COPIED)):
+            columns = [column for column in table.c if column.name != "id" or own == "id"]
             originals = [dict(row) for row in connection.execute(select(*columns)).mappings()]
             # More than a page of the database, so that a statement's row is as costly to find.
             originals = [row | ({"sums": "x" * 4096} if "sums" in row else {}) for row in originals]
             for copy in range(1, count // _ORIGINALS):
                 connection.execute(
-                    insert(table), [r | {key: f"{r[key]}-{copy}"} for r in originals]
+                    insert(table), [r | {own: f"{r[own]}-{copy}"} for r in originals]
                 )
+        _add_joins(connection)
+
+
+def _add_joins(connection: Connection) -> None:
+    names = connection.scalars(select(schema.contracts.c.id)).all()
+    once = {"created": 0, "expires": 0, "uses": 1}
+    connection.execute(
+        insert(schema.invitations), [{"id": n, "contract": n, "digest": n, **once} for n in names]
+    )
+    use = {"fingerprint": key().public.fingerprint, "site": "site-1", "time": _START}
+    connection.execute(
+        insert(schema.invitation_uses),
+        [{"invitation": name, "confirmation": "x" * 800, **use} for name in names],
+    )
 
 
 def _add_original(service: Service, number: int) -> None:
     name, days = f"C{number}", _DAYS - 10 * (number == 0)
     with service.database.writing() as connection:
         contracts.add_contract(connection, name, now=0)
+        contracts.add_key(connection, name, key().public, now=0)
         change_term(connection, name, Term.TIMEZONE, "Asia/Tokyo")
         change_term(connection, name, Term.LIMIT, 5 if number == 1 else 100)
     made = run_of(_START, _START + days * DAY, contract=name)

@@ -4,9 +4,8 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
-from sqlalchemy import Connection, Row, bindparam, case, delete, func, select
+from sqlalchemy import Connection, bindparam, case, delete, func, select
 
 from meterd.db.billing_schema import reporting, retired_sites
 from meterd.db.database import upsert
@@ -65,13 +64,14 @@ def horizons(connection: Connection, contract: str) -> dict[str, int]:
     proven = case((is_ahead, arrived), else_=streams.c.last_stamp).label("proven")
     query = select(streams.c.instance, streams.c.mac, proven).filter_by(contract=contract)
 
-    def site_of(row: Row[Any]) -> str:
-        return _site_of(connection, contract, row.instance) or server_name(row.mac, row.instance)
+    def site_of(instance: str, mac: str) -> str:
+        return _site_of(connection, contract, instance) or server_name(mac, instance)
 
-    wanted = set(map(site_of, connection.execute(query.where(is_ahead)).all()))
+    ahead = connection.execute(query.where(is_ahead)).all()
+    wanted = {site_of(row.instance, row.mac) for row in ahead}
     found: dict[str, int] = {}
     for row in connection.execute(query.order_by(proven.desc())).all() if wanted else ():
-        if (site := site_of(row)) in wanted:
+        if (site := site_of(row.instance, row.mac)) in wanted:
             found.setdefault(site, row.proven)
         if found.keys() == wanted:
             break
