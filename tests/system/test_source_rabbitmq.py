@@ -14,7 +14,7 @@ import pytest
 from meterd.metering.causes import Cause
 from meterd.metering.events import Blind
 from tests.support.mosquitto import Client
-from tests.support.mosquitto_clients import WebsocketClient, connect_packet, packet
+from tests.support.mosquitto_clients import WebsocketClient, packet
 from tests.support.programs import Programs, free_port, which
 from tests.support.rabbitmq import VERSIONS, Cluster
 from tests.support.sources import checked, watching
@@ -22,6 +22,13 @@ from tests.support.sources import checked, watching
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 
 QUICK = "collect_statistics_interval = 500"
+
+
+def quick_cluster(programs, folder, version):
+    """RabbitMQ can go on listing a closed connection until a sweep, every 2 minutes by default."""
+    cluster = Cluster(programs, folder, version)
+    cluster.environment["ERL_AFLAGS"] += " -rabbitmq_management_agent metrics_gc_interval 2000"
+    return cluster
 
 
 @pytest.fixture(scope="module", params=VERSIONS)
@@ -38,7 +45,7 @@ def rabbit(version, tmp_path_factory):
     )
     programs, tls = Programs(folder), free_port()
     try:
-        node = Cluster(programs, folder / "cluster", version).add(
+        node = quick_cluster(programs, folder / "cluster", version).add(
             QUICK,
             f"mqtt.listeners.ssl.default = 127.0.0.1:{tls}",
             f"ssl_options.certfile = {folder}/cert.pem",
@@ -55,16 +62,13 @@ class TlsClient(Client):
     def __init__(self, port, client_id):
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
-        self.socket = context.wrap_socket(socket.create_connection(("127.0.0.1", port), 60))
-        self.socket.sendall(connect_packet(client_id))
-        self._expect(0x20)
+        over = context.wrap_socket(socket.create_connection(("127.0.0.1", port), 60))
+        super().__init__(port, client_id, over=over)
 
 
 class Mqtt5Client(Client):
     def __init__(self, port, client_id):
-        self.socket = socket.create_connection(("127.0.0.1", port), 60)
-        self.socket.sendall(packet(0x10, "MQTT", b"\5\2\0\0\0", client_id))
-        self._expect(0x20)
+        super().__init__(port, client_id, level=5)
 
 
 def amqp_connection(port):
@@ -185,7 +189,7 @@ async def test_without_statistics_it_is_blind_and_not_zero(programs, tmp_path, v
 
 
 async def test_each_node_of_a_cluster_is_billed_once(programs, tmp_path, version):
-    cluster = Cluster(programs, tmp_path, version)
+    cluster = quick_cluster(programs, tmp_path, version)
     one, two = cluster.add(QUICK), cluster.add(QUICK)
     clients = [one.client(f"one{n}").subscribe() for n in range(3)]
     clients += [two.client(f"two{n}").subscribe() for n in range(4)]
