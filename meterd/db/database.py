@@ -12,10 +12,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from alembic import command
-from alembic.config import Config
-from alembic.util import CommandError
-from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, func, select
+from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, func, inspect, select
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
@@ -94,20 +91,35 @@ class Database:
             ) from error
 
     def _migrate(self) -> None:
-        config = Config()
-        config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
         # A standby can be opened, as long as its schema is up to date.
         with self._transaction() as connection:
             if self._postgres:
                 self._postgres.check_encoding(connection)
                 connection.execute(select(func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
-            config.attributes["connection"] = connection
-            try:
-                command.upgrade(config, "head")
-            except CommandError as error:
-                raise ConfigError(
-                    f"the database is from a later meterd; upgrade ({error})"
-                ) from None
+            if not _is_up_to_date(connection):
+                _upgrade(connection)
+
+
+def _is_up_to_date(connection: Connection) -> bool:
+    """Spares every command the time to load Alembic. A migration's file is named by its number."""
+    if not inspect(connection).has_table("alembic_version"):
+        return False
+    latest = max(path.name.partition("_")[0] for path in _MIGRATIONS.glob("versions/[0-9]*.py"))
+    return connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar() == latest
+
+
+def _upgrade(connection: Connection) -> None:
+    from alembic import command
+    from alembic.config import Config
+    from alembic.util import CommandError
+
+    config = Config()
+    config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
+    config.attributes["connection"] = connection
+    try:
+        command.upgrade(config, "head")
+    except CommandError as error:
+        raise ConfigError(f"the database is from a later meterd; upgrade ({error})") from None
 
 
 def upsert(connection: Connection, table: Table) -> sqlite.Insert | postgresql.Insert:

@@ -1,5 +1,6 @@
 """`meterd receiver month-end`, `close-month`, `statement` and `import-statements`."""
 
+import gc
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -41,6 +42,7 @@ def month_end(conf: Path, month: str, as_json: bool, as_csv: bool) -> None:
     """
     if as_json and as_csv:
         raise click.UsageError("give only one of --json and --csv")
+    gc.set_threshold(100_000)  # The rows are many small objects, and none of them is garbage.
     with (
         opened(conf) as service,
         service.trail.action(Kind.EXPORT, local_user(), file="month-end", month=month),
