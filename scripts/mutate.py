@@ -70,7 +70,7 @@ SCOPE = {
 }
 PYTEST_OPTIONS = "-q -m 'not slow' -p pytest_asyncio.plugin -p pytest_timeout -p no:cacheprovider"
 QUICK_CPU_SECONDS = 0.15
-MAX_WAIT_SECONDS = 120
+MAX_WAIT_SECONDS = 60
 MAX_MEMORY_BYTES = 2 << 30
 
 

@@ -32,10 +32,9 @@ def test_the_files_have_the_names_that_the_manual_gives(folder):
 
 
 def test_a_lock_is_waited_for_unless_the_caller_says_otherwise(folder, monkeypatch):
-    with folder.lock("daemon"), pytest.raises(BlockingIOError), folder.lock("daemon", wait=False):
-        pass
     monkeypatch.setattr(folder.disk, "lock", lambda path, wait: (path, wait))
     assert folder.lock("daemon") == (folder.state / "daemon.lock", True)
+    assert folder.lock("daemon", wait=False) == (folder.state / "daemon.lock", False)
 
 
 class LockingDisk(Disk):
@@ -127,6 +126,19 @@ def test_a_file_in_utf8_is_appended_to_as_it_is(folder):
     folder.pending.write_bytes(b"\xef\xbb\xbf one\r\n\r\ntwo")
     folder.make_appendable(folder.pending)
     assert folder.pending.read_bytes() == b"\xef\xbb\xbf one\r\n\r\ntwo\n"
+
+
+def test_an_empty_file_in_utf16_loses_its_mark_before_ascii_is_added(folder):
+    folder.pending.write_text("", "utf-16")
+    folder.make_appendable(folder.pending)
+    assert folder.pending.read_bytes() == b""
+
+
+def test_a_long_file_is_rewritten_in_bounded_pieces(folder, monkeypatch):
+    pieces = []
+    monkeypatch.setattr(folder.disk, "replace", lambda path, data: pieces.extend(data))
+    folder.rewrite(folder.history, "x" * 4001)
+    assert pieces == [b"x\n" * 4000, b"x\n"]
 
 
 def test_state_is_one_line_of_json_with_a_version(folder):

@@ -31,10 +31,14 @@ def read(folder, *paths):
     return [folder.disk.read(path).decode().splitlines() for path in paths]
 
 
+@pytest.mark.parametrize(
+    "earlier", [[[], [], []], [[ONE], [FIRST], ["old"]]], ids=["first", "later"]
+)
 @pytest.mark.parametrize("fault", ["cut", "tear", "kill"])
-def test_a_move_that_is_cut_short_is_finished_or_never_began(tmp_path, fault):
-    before = [[TWO, THREE], [SECOND, THIRD], [ONE], [FIRST], ["old"]]
-    after = [[THREE], [THIRD], [ONE, TWO], [FIRST, SECOND], ["old", "new"]]
+def test_a_move_that_is_cut_short_is_finished_or_never_began(tmp_path, fault, earlier):
+    receipt = "new" * 50
+    before = [[TWO, THREE], [SECOND, THIRD], *earlier]
+    after = [[THREE], [THIRD], [*earlier[0], TWO], [*earlier[1], SECOND], [*earlier[2], receipt]]
     for change in range(30):
         f = Folder(tmp_path, ForgetfulDisk(change))
         paths = f.pending, f.pending_records, f.history, f.record_history, f.receipts
@@ -43,7 +47,7 @@ def test_a_move_that_is_cut_short_is_finished_or_never_began(tmp_path, fault):
         History(f).holdings()
         f.disk.faults = {f.disk.changes + change: fault}
         with contextlib.suppress(Died):
-            History(f).move([TWO], "new", [SECOND])
+            History(f).move([TWO], receipt, [SECOND])
         f.disk.restart()
         f.disk.heal()
         History(f).recover()
@@ -141,6 +145,7 @@ def test_a_prune_deletes_only_what_is_old_and_confirmed_and_remembers_it(
 def test_the_index_reads_only_what_was_added_and_is_written_only_then(folder, monkeypatch):
     assert History(folder).holdings() == {}
     assert not list(folder.state.glob("*.json"))
+    folder.history.write_text("a long note" * 500 + "\n")
     History(folder).restore([ONE, FIRST])
     assert History(folder).holdings() == held(S="1", C="1")
     assert {path.stem for path in folder.state.glob("*.json")} == {"index", "coverage_index"}
@@ -148,7 +153,8 @@ def test_the_index_reads_only_what_was_added_and_is_written_only_then(folder, mo
     offsets, lines = [], folder.lines
     monkeypatch.setattr(folder, "lines", lambda path, at: offsets.append(at) or lines(path, at))
     assert History(folder).holdings() == History(folder).holdings() == held(S="1,3", C="1")
-    assert offsets == [len(ONE) + 1]
+    assert offsets == [5501 + len(ONE) + 1]
+    assert folder.read_state("index", dict)["months"] == {"2026-03": 0}
 
 
 @pytest.mark.parametrize("count", [1, 30])

@@ -114,3 +114,23 @@ def test_a_record_is_signed_again_only_when_there_is_something_new():
     assert recorder.plan(None, site="s") is first
     recorder.add(slot(stretch(600, 1200)), 2, AUTHOR)
     assert parse_record(recorder.plan(None, site="s").open).counter == 2
+
+
+@pytest.mark.parametrize(
+    ("periods", "slots", "fingerprints", "expected"),
+    [(2, 99, 195, [99]), (1, 102, 199, [101, 102])],
+)
+def test_a_record_is_filled_as_far_as_its_longest_possible_text_allows(
+    periods, slots, fingerprints, expected
+):
+    # Beside the longest names and a 1024-bit signature, 3272 bytes are left. A period may take 70
+    # of them, a line 8 and a fingerprint 12. These cases come to 3272 and to 3274.
+    cells = [("aa" * 16, "bb" * 16)[: max(fingerprints - 2 * n, 0)] for n in range(slots)]
+    observations = [
+        slot(
+            stretch(600 * n, 600 * n + 600, cause=Cause.POLLED if n < periods - 1 else None),
+            fingerprints={MS + 600_000 * m: cells[m] for m in {max(n - 1, 0), n} if cells[m]},
+        )
+        for n in range(slots)
+    ]
+    assert counters(*observations) == expected
