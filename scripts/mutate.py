@@ -111,10 +111,12 @@ class Mutant:
 
     def install(self, function: FunctionType) -> None:
         """Changes the function in place, so that it does not matter who has imported it."""
-        made: dict[str, FunctionType] = {}
-        exec(f"from __future__ import annotations\n{self.after}", function.__globals__, made)
+        # Only inside a class can it use super().
+        tree, made = ast.parse("from __future__ import annotations\nclass Holder: pass"), {}
+        tree.body[-1].body = ast.parse(self.after).body
+        exec(compile(tree, self.key, "exec"), function.__globals__, made)
         for part in ("__code__", "__defaults__", "__kwdefaults__"):
-            setattr(function, part, getattr(made[function.__name__], part))
+            setattr(function, part, getattr(vars(made["Holder"])[function.__name__], part))
 
 
 def code_of(node: libcst.CSTNode) -> str:

@@ -154,7 +154,7 @@ def test_the_index_reads_only_what_was_added_and_is_written_only_then(folder, mo
     monkeypatch.setattr(folder, "lines", lambda path, at: offsets.append(at) or lines(path, at))
     assert History(folder).holdings() == History(folder).holdings() == held(S="1,3", C="1")
     assert offsets == [5501 + len(ONE) + 1]
-    assert folder.read_state("index", dict)["months"] == {"2026-03": 0}
+    assert folder.read_state("index", dict)["months"] == {"2026-03": 5501}
 
 
 @pytest.mark.parametrize("count", [1, 30])
