@@ -3,6 +3,7 @@ import json
 
 import pytest
 
+from meterd.errors import FormatError
 from meterd.formats.coverage import (
     Coverage,
     Period,
@@ -12,6 +13,7 @@ from meterd.formats.coverage import (
     short_fingerprint,
 )
 from meterd.formats.line import LineError, Reason, parse_line
+from meterd.formats.rangeset import RangeSet
 from tests.support.clock import MARCH_5 as T
 from tests.support.lines import MAC, key, line, record
 
@@ -204,3 +206,18 @@ def test_a_signature_has_one_spelling():
     assert parse_record(f"{content}|{'A' * 170}B=").text == f"{content}|{'A' * 171}="
     with pytest.raises(LineError, match="cut short"):
         parse_record(f"{content}|{'A' * 173}")
+
+
+def test_lines_that_lost_nothing_to_rounding_list_no_remainders():
+    coverage = Coverage("s", 600, T, T + 1200, RangeSet.parse("1-2"))
+    assert coverage.encode().endswith('"seconds":1200,"lines":"1-2"}')
+    assert Coverage.decode(coverage.encode(), T) == coverage
+
+
+def test_a_line_whose_mac_is_the_letter_c_is_still_a_line():
+    assert parse_line_or_record(line(1, mac="C").text).type == "S"
+
+
+def test_a_body_that_is_no_json_is_refused_by_name():
+    with pytest.raises(FormatError, match=r"^not a coverage record$"):
+        Coverage.decode("{", T)

@@ -20,7 +20,7 @@ RECEIVER = key("receiver", Crypto.MODERN)
 COVERED = ["Version", "Contract", "Sender", "Time", "Trail", "Cipher", "IV", "Keys"]
 
 
-def seal(crypto=Crypto.CLASSIC):
+def seal(crypto=Crypto.CLASSIC, **options):
     return Envelope.seal(
         Call.UPLOAD,
         PLAINTEXT,
@@ -29,6 +29,7 @@ def seal(crypto=Crypto.CLASSIC):
         sender=key(),
         receiver=RECEIVER.public,
         now=1000,
+        **options,
     )
 
 
@@ -112,3 +113,10 @@ def test_a_missing_header_is_named(name):
     headers = {key: value for key, value in envelope.headers.items() if key != f"Meterd-{name}"}
     with pytest.raises(FormatError, match=f"Meterd-{name} is missing"):
         Envelope.parse(Call.UPLOAD, headers, envelope.body)
+
+
+@pytest.mark.parametrize("trail", [None, f"7:{'a' * 64}"])
+def test_an_envelope_arrives_as_it_was_sealed(trail):
+    sent, _ = seal(trail=trail)
+    arrived = Envelope.parse(Call.UPLOAD, sent.headers, sent.body)
+    assert (arrived, arrived.contract, arrived.time, arrived.trail) == (sent, CONTRACT, 1000, trail)

@@ -85,3 +85,9 @@ def test_a_confirmation_is_written_and_read_with_every_field():
     )
     assert confirmation.sign(key()) == text
     assert Confirmation.read(text, key().public) == confirmation
+
+
+def test_a_word_keeps_its_last_letter_whatever_that_is():
+    for number in range(100, 300):
+        url = f"{URL}/{number}x"
+        assert Invitation(url, "ACME", FINGERPRINT, SECRET).word() == word(f"ACME|{url}")

@@ -150,3 +150,20 @@ def test_the_receivers_file_has_the_signing_key_first_and_one_key_may_do_both_jo
     assert ReceiverKeys.parse(text) == ReceiverKeys(signing=first, wrapping=second)
     assert ReceiverKeys.parse(text).pem() == text
     assert ReceiverKeys.parse(first.pem()) == ReceiverKeys(signing=first, wrapping=first)
+
+
+@pytest.mark.parametrize(("bits", "digest"), [(2047, "sha1"), (2048, "sha256")])
+def test_a_key_of_2048_bits_or_more_is_never_used_with_sha1(bits, digest):
+    public = rsa.RSAPublicNumbers(65537, (1 << bits) - 1).public_key()
+    pem = public.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo).decode()
+    assert parse_public_keys(pem)[0].hash.name == digest
+
+
+def test_new_keys_have_the_sizes_that_the_manual_gives():
+    assert (Crypto.CLASSIC.key_bits, Crypto.MODERN.key_bits) == (1024, 3072)
+
+
+def test_many_signatures_pass_together_only_if_each_one_does():
+    one, two = key().sign(b"one"), key().sign(b"two")
+    assert key().public.verifies_all([b"one", b"two"], [one, two]) is True
+    assert key().public.verifies_all([b"one", b"two"], [one, one]) is False

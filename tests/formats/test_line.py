@@ -7,7 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from meterd.formats.keys import Crypto
-from meterd.formats.line import LineError, Reason, is_contract_id, parse_line, split_plain_line
+from meterd.formats.line import (
+    LineError,
+    Reason,
+    is_contract_id,
+    parse_line,
+    split_plain_line,
+    split_plain_lines,
+)
 from tests.support.clock import MARCH_5
 from tests.support.lines import key, line
 from tests.support.openssl import openssl, signed_by_openssl
@@ -149,8 +156,10 @@ def test_a_line_may_have_2048_bytes_and_no_more():
 
     assert parse_line(of_length(2048)).average == Decimal("1234.57")
     assert split_plain_line(of_length(2048).encode())
+    assert split_plain_lines([of_length(2048).encode()])
     assert reason_for(of_length(2049)) is Reason.NOT_A_LINE
     assert split_plain_line(of_length(2049).encode()) is None
+    assert split_plain_lines([of_length(2049).encode()]) is None
 
 
 @pytest.mark.parametrize("size", [128, 129, 130, 384])
@@ -163,3 +172,32 @@ def test_the_quick_reader_takes_a_signature_with_any_padding(size):
 def test_the_error_for_a_bad_line_says_the_reason():
     with pytest.raises(LineError, match=r"^cut short$"):
         parse_line(TEXT[:-9])
+
+
+@pytest.mark.parametrize("size", [128, 129, 130, 384])
+def test_lines_that_are_all_alike_are_split_together(size):
+    signatures = [bytes([number]) * size for number in (1, 2)]
+    rows = [f"{CONTENT}|".encode() + base64.b64encode(signature) for signature in signatures]
+    assert split_plain_lines(rows) == ((CONTENT.encode(),) * 2, signatures)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"{CONTENT}|{'A' * 168}",
+        f"{CONTENT}|{'A' * 172}====",
+        f"{CONTENT}|{'A' * 170}=A",
+        f"{CONTENT}|{'A' * 170}!==",
+        f"{CONTENT}|{'A' * 170}!=",
+        TEXT.replace("03-05", "02-30"),
+    ],
+    ids=["short", "too much padding", "padding inside", "a stray", "a stray in place", "no day"],
+)
+def test_no_quick_way_takes_a_damaged_line_alone_or_among_others(text):
+    assert split_plain_line(text.encode()) is None
+    assert split_plain_lines([text.encode()]) is None
+    assert split_plain_lines([TEXT.encode(), text.encode()]) is None
+
+
+def test_a_day_starts_at_midnight_in_utc_on_any_machine(far_from_utc):
+    assert parse_line(TEXT.replace("03-05", "03-06")).stamp == STAMP + 86400
