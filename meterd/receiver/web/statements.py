@@ -38,7 +38,7 @@ T = TypeVar("T")
 
 _PRINTED_WARNINGS, _PRINTED_VOIDS, _PRINTED_MISSING, _PRINTED_LIMITS = len(Kind), 2, 2, 3
 # The stylesheet's sizes of type, and how many lines of varying text fit beside the rest in each.
-_SIZES = (("roomy", 10), ("full", 28))
+_SIZES = (("roomy", 10), ("full", 20))
 _LINE_CHARACTERS = 75
 
 
