@@ -38,7 +38,7 @@ _TRADITIONAL = re.compile(
 )
 _RFC_5424 = re.compile(
     rb"(?:<\d{1,3}>)?1 %b (?P<host>\S+) (?P<tag>\S+) (?P<pid>\S+) \S+ "
-    rb'(?:-|(?:\[(?:[^\]"]|"(?:[^"\\]|\\.)*+")*+\])+) {0,2}(?:\xef\xbb\xbf)?' % _ISO
+    rb'(?:-|(?:\[(?>(?:[^\]"]|"(?>(?:[^"\\]|\\.)*)")*)\])+) {0,2}(?:\xef\xbb\xbf)?' % _ISO
 )
 _STAMP = rb"(?:[^\s#][^#]{0,60}?\d[\]A-Z]{0,5}: )"
 _ONLY_MOSQUITTO = re.compile(
