@@ -21,7 +21,7 @@ READER = pwd.getpwnam("nobody") if IS_ROOT else BROKER
 
 # It gives up root only after its imports, because the interpreter may lie in root's home.
 SIDECAR = """
-import asyncio, gzip, os, signal, sys
+import asyncio, concurrent.futures.thread, gzip, os, signal, sys
 from pathlib import Path
 import meterd.sources.mosquitto.source
 from tests.support.mosquitto_log import Rig

@@ -9,6 +9,7 @@ import socket
 from dataclasses import dataclass
 
 from meterd.base.clock import Clock
+from meterd.config.yamlfile import ascii_host
 from meterd.sources.mosquitto.parser.proofs import Probe
 
 _CONNECT_SECONDS = 1
@@ -43,8 +44,9 @@ async def make_probe(address: tuple[str, int], clock: Clock) -> Attempt:
 
 def _connect(address: tuple[str, int], clock: Clock) -> Attempt:
     began = clock.now()
+    target = ascii_host(address[0]), address[1]
     # Binding first makes the kernel draw the port at random, which the fingerprints rely on.
-    with socket.create_connection(address, _CONNECT_SECONDS, ("", 0)) as connection:
+    with socket.create_connection(target, _CONNECT_SECONDS, ("", 0)) as connection:
         probe = Probe(began, clock.now(), connection.getsockname()[1])
         connection.settimeout(_HOLD_SECONDS)
         with contextlib.suppress(TimeoutError):
