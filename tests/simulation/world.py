@@ -129,6 +129,8 @@ class World:
                 # These are pure, and are asked the same again and again.
                 mock.patch.object(Coverage, "decode", lru_cache(Coverage.decode)),
                 mock.patch.object(Path, "with_name", lru_cache(Path.with_name)),
+                # It would walk through all of the test runner's objects after each sync.
+                mock.patch("meterd.sidecar.jobs.release_free_memory", _do_nothing),
                 mock.patch.object(Pending, "commit", watched_commit),
                 mock.patch.object(Client, "upload_some", watched_upload),
             ):
@@ -227,6 +229,10 @@ class World:
 
 
 _parsed_record = lru_cache(maxsize=256)(parse_record)
+
+
+def _do_nothing():
+    """Unlike a `Mock`, it keeps no list of its calls."""
 
 
 def _rows(folder, path):
