@@ -126,6 +126,7 @@ def test_a_record_is_filled_as_far_as_its_longest_possible_text_allows(
     # Beside the longest names and a 1024-bit signature, 3272 bytes are left. A period may take 70
     # of them, a line 8 and a fingerprint 12. These cases come to 3272 and to 3274.
     cells = [("aa" * 16, "bb" * 16)[: max(fingerprints - 2 * n, 0)] for n in range(slots)]
+    cells.reverse()
     observations = [
         slot(
             stretch(600 * n, 600 * n + 600, cause=Cause.POLLED if n < periods - 1 else None),

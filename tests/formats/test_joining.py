@@ -91,3 +91,10 @@ def test_a_word_keeps_its_last_letter_whatever_that_is():
     for number in range(100, 300):
         url = f"{URL}/{number}x"
         assert Invitation(url, "ACME", FINGERPRINT, SECRET).word() == word(f"ACME|{url}")
+
+
+def test_a_slip_in_the_spare_bits_of_the_last_letter_is_a_slip_too():
+    alphabet, right = "abcdefghijklmnopqrstuvwxyz234567", word(f"ACME|{URL}x")
+    assert len(right.removeprefix("meterd1")) % 8
+    with pytest.raises(FormatError, match="mistyped"):
+        Invitation.parse(right[:-1] + alphabet[alphabet.index(right[-1]) + 1])
