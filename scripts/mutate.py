@@ -190,6 +190,7 @@ class Runner:
     def pytest_runtestloop(self, session: pytest.Session) -> bool:
         for module in self._modules:
             importlib.import_module(f"meterd.{module}")
+        gc.unfreeze()  # Frozen objects are not listed.
         everything = gc.get_objects()
         self._functions = {
             (found.__code__.co_filename, found.__qualname__): found
