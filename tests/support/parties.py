@@ -78,9 +78,7 @@ class Licensee:
     def __init__(
         self, programs, folder, vendor=None, *, contract=CONTRACT, signer=None, **settings
     ):
-        self._programs, self.home, self.conf = programs, folder, folder / "conf"
-        self.folder = Folder(folder / "logs")
-        self.log = folder / "logs/meterd.log"
+        self._locate(programs, folder)
         _plant(self.conf / "signing_key.pem", signer or key())
         install.initialise(
             folder,
@@ -93,6 +91,11 @@ class Licensee:
         )
         if settings:
             self.configure(**settings)
+
+    def _locate(self, programs, folder):
+        self._programs, self.home, self.conf = programs, folder, folder / "conf"
+        self.folder = Folder(folder / "logs")
+        self.log = folder / "logs/meterd.log"
 
     def configure(self, **settings):
         edit_yaml(self.conf / "meterd.yaml", settings)
@@ -127,6 +130,13 @@ class Licensee:
 
     def run(self, command, *args, **options):
         return meterd(*command.split(), "--conf", self.conf, *args, **options)
+
+
+class JoinedLicensee(Licensee):
+    """A site that `meterd join` has set up already."""
+
+    def __init__(self, programs, folder):
+        self._locate(programs, folder)
 
 
 def _rows(path):
