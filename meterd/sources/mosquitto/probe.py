@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 import socket
 from dataclasses import dataclass
+from typing import cast
 
 from meterd.base.clock import Clock
 from meterd.config.yamlfile import ascii_host
@@ -44,7 +45,8 @@ async def make_probe(address: tuple[str, int], clock: Clock) -> Attempt:
 
 def _connect(address: tuple[str, int], clock: Clock) -> Attempt:
     began = clock.now()
-    target = ascii_host(address[0]), address[1]
+    # `socket` also takes the host as bytes, though its type annotations do not say so.
+    target = cast(str, ascii_host(address[0])), address[1]
     # Binding first makes the kernel draw the port at random, which the fingerprints rely on.
     with socket.create_connection(target, _CONNECT_SECONDS, ("", 0)) as connection:
         probe = Probe(began, clock.now(), connection.getsockname()[1])
