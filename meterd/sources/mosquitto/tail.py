@@ -18,7 +18,8 @@ from typing import Any, BinaryIO
 
 from meterd.sources.mosquitto.rotation import RotatedLog, current_log, list_rotated, read_some
 
-_BLOCK_BYTES = 1 << 18
+# Less than 128 KiB, from which the C library maps fresh pages for each copy of a block.
+_BLOCK_BYTES = 120 << 10
 _HEAD_BYTES = 2048
 _LAST_BYTES = 128
 _ENDS_TORN = "a rotated log ends in a torn line, so its disk was probably full, and lines were lost"
