@@ -1,5 +1,7 @@
 """The `meterd` command: finds the subcommand, and turns errors into one line and an exit code."""
 
+import atexit
+import gc
 import os
 import sys
 from functools import cache
@@ -44,6 +46,7 @@ command line or the settings.
 
 def main() -> None:
     os.umask(os.umask(0) | 0o022)
+    atexit.register(gc.freeze)  # Or Python spends a tenth of a command on collecting at its exit.
     try:
         if conf := _conf_of_plain_run(sys.argv[1:]):
             from meterd.sidecar import daemon
