@@ -5,14 +5,11 @@ Both are in lines for each second of CPU time, as the broker has one thread and 
 
 import asyncio
 import logging
-import time
-from pathlib import Path
 
-from benchmarks.mosquitto_load import Traffic
+from benchmarks.mosquitto_load import Traffic, follow
 from benchmarks.result import Result
 from benchmarks.workbench import workbench
 from tests.support.mosquitto import Mosquitto
-from tests.support.mosquitto_log import Rig
 
 LINES = 600_000
 
@@ -38,14 +35,6 @@ def _measure(name: str, subscribers: int, scale: int, *, from_the_start: bool) -
         last = broker.client("last").subscribe()
         with broker.log.open("rb") as file:
             lines = sum(1 for _ in file)
-        ours = asyncio.run(_follow(broker.log, traffic.sessions + 1))
+        ours = asyncio.run(follow(broker.log, traffic.sessions + 1))
         last.drop()
     return Result(name, lines / ours, "the broker", lines / theirs, "lines/s", at_least=10)
-
-
-async def _follow(log: Path, sessions: int) -> float:
-    rig, before = Rig(log), time.process_time()
-    await rig.shows(sessions, prestarted=1)
-    spent = time.process_time() - before
-    await rig.stop()
-    return spent

@@ -1,8 +1,12 @@
 """Load for a real Mosquitto, and the CPU time that it costs. Shared by the Mosquitto benchmarks."""
 
+import time
+from pathlib import Path
+
 from benchmarks.workbench import cpu_seconds
 from tests.support.mosquitto import Mosquitto
 from tests.support.mosquitto_clients import packet
+from tests.support.mosquitto_log import Rig
 
 _PUBLISHERS = 20
 _BURST = 25
@@ -35,3 +39,12 @@ class Traffic:
         for publisher in self._publishers:
             publisher.ping()
         return cpu_seconds(self._broker.program) - before
+
+
+async def follow(log: Path, sessions: int) -> float:
+    """Returns meterd's CPU time for reading the log until it shows that many sessions."""
+    rig, before = Rig(log), time.process_time()
+    await rig.shows(sessions, prestarted=1)
+    spent = time.process_time() - before
+    await rig.stop()
+    return spent

@@ -6,14 +6,11 @@ runtime's work, which would only slow the broker, is left out of the baseline.
 
 import asyncio
 import logging
-import time
-from pathlib import Path
 
-from benchmarks.mosquitto_load import Traffic
+from benchmarks.mosquitto_load import Traffic, follow
 from benchmarks.result import Result
 from benchmarks.workbench import workbench
 from tests.support.mosquitto import Mosquitto
-from tests.support.mosquitto_log import Rig
 from tests.support.wrappers import WRAPPERS
 
 LINES = 400_000
@@ -41,17 +38,9 @@ def _measure(subscribers: int, scale: int) -> list[Result]:
             log, wrap = folder / name, WRAPPERS[name]
             made = {line: wrap(line, int(line[:10])) for line in set(lines)}
             log.write_bytes(b"".join(map(made.get, lines)))
-            ours = asyncio.run(_follow(log, traffic.sessions + 1))
+            ours = asyncio.run(follow(log, traffic.sessions + 1))
             rates = len(lines) / ours, "the broker", len(lines) / theirs
             title = f"{form}, each message to {subscribers}"
             results.append(Result(title, *rates, "lines/s", at_least=target))
         last.drop()
     return results
-
-
-async def _follow(log: Path, sessions: int) -> float:
-    rig, before = Rig(log), time.process_time()
-    await rig.shows(sessions, prestarted=1)
-    spent = time.process_time() - before
-    await rig.stop()
-    return spent

@@ -34,10 +34,6 @@ class Document:
     warnings: list[str] = field(default_factory=list)
 
 
-def read_xml(path: Path) -> "Element":
-    return parse_xml(read_xml_text(path), path)
-
-
 def read_xml_text(path: Path) -> str:
     """The file's text. Any declaration in it now says UTF-8, so that it can be saved as that."""
     data = read_small_file(path)

@@ -6,7 +6,7 @@ import zipfile
 
 from meterd.usage.read.blocks import LIMITS, read_blocks
 from meterd.usage.read.summary import ReadSummary
-from meterd.usage.read.verify import Keyring, genuine_lines
+from meterd.usage.read.verify import Keyring, genuine_items
 from tests.support.lines import key
 
 
@@ -36,5 +36,5 @@ def read(data, name="sent", *, keyring=None, limits=LIMITS):
     """The texts of the genuine lines, sorted, and the account."""
     account = ReadSummary()
     blocks = read_blocks(io.BytesIO(data), name, account, limits)
-    lines = genuine_lines(blocks, keyring or Keyring((key().public,)), account)
+    lines = genuine_items(blocks, keyring or Keyring((key().public,)), account)
     return sorted(line.text for line in lines), account

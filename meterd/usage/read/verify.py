@@ -22,7 +22,6 @@ from meterd.base.workers import cores, worker_pool
 from meterd.formats.coverage import LineOrRecord, Record, parse_line_or_record
 from meterd.formats.keys import PublicKey
 from meterd.formats.line import (
-    Line,
     LineError,
     Reason,
     parse_line,
@@ -96,25 +95,17 @@ class BlockResult(NamedTuple):
 Mapper = Callable[[Callable[[Work], BlockResult], Iterable[Work]], Iterable[BlockResult]]
 
 
-def genuine_lines(
-    blocks: Iterable[Work], keyring: Keyring, summary: ReadSummary, mapper: Mapper = map
-) -> Iterator[Line]:
-    """Each valid line once, in no fixed order. `mapper` is like `map`, but may use processes."""
-    items = genuine_items(blocks, keyring, summary, mapper)
-    return (item for item in items if isinstance(item, Line))
-
-
 def genuine_items(
     blocks: Iterable[Work], keyring: Keyring, summary: ReadSummary, mapper: Mapper = map
 ) -> Iterator[LineOrRecord]:
-    """As `genuine_lines`, with each valid coverage record too."""
+    """Each valid line and record once, in no fixed order. `mapper` may use processes."""
     return _distinct(mapper(partial(_check, keyring, True), blocks), summary)
 
 
 def count_lines(
     blocks: Iterable[Work], keyring: Keyring, summary: ReadSummary, mapper: Mapper = map
 ) -> None:
-    """As `genuine_lines`, but quicker, for a caller who wants only the summary."""
+    """As `genuine_items`, but quicker, for a caller who wants only the summary."""
     for _ in _distinct(mapper(partial(_check, keyring, False), blocks), summary):
         pass
 

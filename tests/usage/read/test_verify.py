@@ -19,7 +19,6 @@ from meterd.usage.read.verify import (
     Keyring,
     count_lines,
     genuine_items,
-    genuine_lines,
 )
 from tests.support.archives import log, read
 from tests.support.lines import CONTRACT, key, line, record, texts
@@ -115,7 +114,7 @@ def blocks(monkeypatch):
 
 def test_processes_give_the_same_summary_in_the_same_order(blocks):
     summary, before = ReadSummary(), set(multiprocessing.active_children())
-    lines = genuine_lines(blocks, Keyring((key().public,)), summary, verify.on_every_core)
+    lines = genuine_items(blocks, Keyring((key().public,)), summary, verify.on_every_core)
     first = next(lines)
     assert set(multiprocessing.active_children()) > before
     assert [one.text for one in (first, *lines)] == LINES
