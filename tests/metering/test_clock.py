@@ -155,3 +155,10 @@ def test_past_64_separate_billed_times_the_two_nearest_are_joined(nearest):
         meter = Meter.restore(replace(meter.state(), position=at * 1000), slot_seconds=1)
     spans[nearest : nearest + 2] = [(spans[nearest][0], spans[nearest + 1][1])]
     assert meter.state().closed == spans
+
+
+def test_the_slots_that_a_jump_leaves_out_state_the_slot_length_too():
+    meter = seeing()
+    meter.skip(T + 60, T + 1860)
+    found = [(one.slot is None, one.slot_length) for one in observe(meter, Tick(T + 2400))]
+    assert found == [(False, 600_000), (True, 600_000), (False, 600_000)]
