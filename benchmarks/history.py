@@ -29,7 +29,7 @@ from tests.support.parties import Licensee, Vendor
 
 _WEEK = 1008
 _LINES_PER_INSTANCE = 4 * _WEEK
-_ROUNDS = 9
+_ROUNDS = 25
 _TARGET = 1.2
 
 

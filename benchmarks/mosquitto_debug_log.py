@@ -11,7 +11,7 @@ from benchmarks.result import Result
 from benchmarks.workbench import workbench
 from tests.support.mosquitto import Mosquitto
 
-LINES = 600_000
+LINES = 2_000_000
 
 
 def run(scale: int = 1) -> list[Result]:

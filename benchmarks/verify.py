@@ -4,6 +4,7 @@ import base64
 import json
 import re
 import shutil
+import statistics
 import subprocess
 import tempfile
 import time
@@ -19,8 +20,9 @@ from benchmarks.result import Result
 from benchmarks.signed import signed_lines
 from tests.support.programs import METERD, which
 
-LINES = 1_000_000
+LINES, _FEW_LINES = 1_000_000, 300_000
 _SAMPLE = 100_000
+_ROUNDS = 5
 
 _JAVA = """
 import java.nio.file.*;
@@ -51,13 +53,19 @@ class Loop {
 
 
 def run(scale: int = 1) -> list[Result]:
-    count = LINES * scale
+    return [*_measure(_FEW_LINES)[:1], *_measure(LINES * scale)]
+
+
+def _measure(count: int) -> list[Result]:
     key_file, log = signed_lines(count)
     key = serialization.load_pem_public_key(key_file.read_bytes())
-    before = _bare_loop(key, log)
-    seconds, cpu_seconds, megabytes = _meterd(key_file, log, count)
-    after = _bare_loop(key, log)
-    bare, with_reading = ((one + other) / 2 for one, other in zip(before, after, strict=True))
+    # The two take turns, so that a change in the machine's speed falls on both alike.
+    loops, runs = [_bare_loop(key, log)], []
+    for _ in range(_ROUNDS):
+        runs.append(_meterd(key_file, log, count))
+        loops.append(_bare_loop(key, log))
+    seconds, cpu_seconds, megabytes = map(statistics.median, zip(*runs, strict=True))
+    bare, with_reading = map(statistics.median, zip(*loops, strict=True))
 
     name, rate, unit = f"meterd verify, {count:,} lines", count / seconds, "lines/s"
     results = [
@@ -69,7 +77,7 @@ def run(scale: int = 1) -> list[Result]:
     if shutil.which("javac"):
         results.append(Result(name, rate, "the JDK, one core", _jdk(key_file, log), unit))
     memory = "its peak memory, all processes together"
-    return [*results, Result(memory, megabytes, "allowed", 200 * scale, "MB", at_most=1)]
+    return [*results, Result(memory, megabytes, "allowed", 200 * count / LINES, "MB", at_most=1)]
 
 
 def _meterd(key_file: Path, log: Path, count: int) -> tuple[float, float, float]:
