@@ -33,7 +33,9 @@ def _measure(version: str, name: str, subscribers: int, scale: int) -> Result:
         for turn in range(_TURNS * scale):
             for side in (0, 1) if turn % 2 else (1, 0):
                 rates[side].append(_MESSAGES / loads[side].send(_MESSAGES))
-    ours, theirs = map(statistics.median, rates)
+    theirs = statistics.median(rates[1])
+    # Each turn is compared with its neighbour, because the machine's speed changes during a run.
+    ours = theirs * statistics.median(one / other for one, other in zip(*rates, strict=True))
     unit = "messages for each second of CPU"
     title = f"Mosquitto {version} with the plugin, {name}"
     return Result(title, ours, "without", theirs, unit, at_least=0.97)
