@@ -25,9 +25,14 @@ def which(name):
 
 
 def free_port():
-    """From below the kernel's own range, where no outgoing connection can take it meanwhile."""
+    """From below the kernel's own range, where no outgoing connection can take it meanwhile.
+
+    Each of pytest's workers has ports of its own, as a port may stay unbound for a whole test.
+    """
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
     while True:
-        port = _ports.randrange(10000, 32000)
+        port = _ports.randrange(10000 + worker, 32000, workers)
         with socket.socket() as probe, contextlib.suppress(OSError):
             probe.bind(("127.0.0.1", port))
             if port not in _given_ports:

@@ -179,7 +179,10 @@ async def test_a_broker_that_logs_no_connects_is_not_billed_as_empty(
 def test_a_client_whose_keepalive_is_refused_after_its_connect_never_counts(
     programs, tmp_path, version, log_types
 ):
-    broker = Mosquitto(programs, tmp_path, "max_keepalive 60", version=version, log_types=log_types)
+    # These versions keep timeouts in a ring whose size follows the limit. A new socket's timeout
+    # is for a keepalive of 60 s, so with a limit near that it wraps round and can end at once.
+    limit = "max_keepalive 300"
+    broker = Mosquitto(programs, tmp_path, limit, version=version, log_types=log_types)
     tail = Tail(broker)
     for refusals in (1, 2):  # The first one leaves a stored session behind.
         client = broker.client("a", clean=False, keepalive=600)
