@@ -172,7 +172,7 @@ class _Fleet:
             clock=Clock(),
         )
         held = holdings_of(map(parse_line_or_record, site.texts))
-        digest = holdings_digest((*stream, str(counters)) for stream, counters in held.items())
+        digest = holdings_digest("|".join((*stream, str(held[stream]))) for stream in held)
         summary = Summary(digest, Origin((key.public.fingerprint,)))
         for _ in range(_MAX_TRIES):
             try:

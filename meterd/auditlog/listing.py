@@ -61,7 +61,8 @@ class Listing(Mapping[Stream, RangeSet]):
 
     def digest(self) -> str | None:
         """None if a stream has no counters, as a digest cannot ask for what has vanished."""
-        return holdings_digest(self._texts.items()) if all(self._texts.values()) else None
+        texts = self._texts
+        return holdings_digest(map("|".join, texts.items())) if all(texts.values()) else None
 
 
 def _checksum(names: str, counters: str) -> str:

@@ -61,9 +61,9 @@ def without_records(holdings: Holdings) -> Holdings:
     return {stream: counters for stream, counters in holdings.items() if stream.type != COVERAGE}
 
 
-def holdings_digest(rows: Iterable[Iterable[str]]) -> str:
-    """Each row is a stream's contract, instance and type, and its counters as text."""
-    listed = sorted([text for text in map("|".join, rows) if text[-1] != "|"])
+def holdings_digest(streams: Iterable[str]) -> str:
+    """Each stream is written as `contract|instance|type|counters`."""
+    listed = sorted([text for text in streams if text[-1] != "|"])
     return hashlib.sha256("\n".join(listed).encode()).hexdigest()
 
 

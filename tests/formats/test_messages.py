@@ -128,8 +128,8 @@ def test_records_can_be_left_out_of_holdings():
 
 
 def test_the_digest_of_holdings_ignores_order_and_streams_without_counters():
-    rows = [("c", "b", "S", "2"), ("c", "empty", "S", ""), ("c", "a", "S", "1-3")]
-    assert holdings_digest(rows) == hashlib.sha256(b"c|a|S|1-3\nc|b|S|2").hexdigest()
+    streams = ["c|b|S|2", "c|empty|S|", "c|a|S|1-3"]
+    assert holdings_digest(streams) == hashlib.sha256(b"c|a|S|1-3\nc|b|S|2").hexdigest()
 
 
 @pytest.mark.parametrize(

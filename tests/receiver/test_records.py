@@ -110,9 +110,9 @@ async def test_a_released_site_is_told_of_no_records(receiver):
 
 
 async def test_a_digest_matches_only_while_both_sides_hold_the_same(receiver):
-    async def agrees(held):
-        rows = [(*stream, str(counters)) for stream, counters in holdings_of(held).items()]
-        query = HoldingsQuery({}, coverage=True, summary=Summary(holdings_digest(rows), OURS))
+    async def agrees(held, origin=OURS):
+        rows = ["|".join((*name, str(counters))) for name, counters in holdings_of(held).items()]
+        query = HoldingsQuery({}, coverage=True, summary=Summary(holdings_digest(rows), origin))
         return (await client(receiver).ask(query)).same
 
     receiver.add_contract(key().public, contract="RENEWED")
@@ -130,6 +130,11 @@ async def test_a_digest_matches_only_while_both_sides_hold_the_same(receiver):
     receiver.add(clone)
     assert await agrees(ours)
     assert await agrees([*ours, clone])
+
+    assert await agrees([*ours, clone, neighbour], Origin())
+    assert not await agrees([], Origin())
+    assert await agrees([], Origin(keys=()))
+    assert not await agrees([], Origin(keys=tuple(map(str, range(70_000)))))
 
 
 async def test_a_caller_gets_the_statements_that_it_lacks_of_its_own_contracts(receiver):

@@ -113,7 +113,7 @@ class MemoryReceiver:
     def _holdings(self, plaintext):
         query = HoldingsQuery.decode(plaintext)
         held = holdings_of(self._held.values()) if query.summary or query.origin else {}
-        digest = query.summary and holdings_digest((*s, str(c)) for s, c in held.items())
+        digest = query.summary and holdings_digest("|".join((*s, str(held[s]))) for s in held)
         asks = query.statements is not None
         return HoldingsAnswer(
             dict.fromkeys(query.streams, RangeSet()) | held if query.origin else {},

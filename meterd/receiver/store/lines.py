@@ -18,6 +18,7 @@ from sqlalchemy import (
     Connection,
     Row,
     bindparam,
+    func,
     insert,
     literal_column,
     select,
@@ -41,6 +42,7 @@ from meterd.receiver.store.contracts import lock_contracts
 from meterd.receiver.store.months import note_lines
 
 _DAY_SECONDS = 86400
+_MAX_SUMMARY_KEYS = 1000  # Each is a parameter of a query.
 
 _OF_RECORDS = streams.c.type == COVERAGE
 _STREAM = select(streams).where(
@@ -48,6 +50,9 @@ _STREAM = select(streams).where(
 )
 _ADD_STREAM = insert(streams).returning(streams.c.id)
 _CHANGE_STREAM = update(streams).where(streams.c.id == bindparam("number"))
+_NAME = streams.c.contract + "|" + streams.c.instance + "|" + streams.c.type
+# All in one text, which for thousands of streams takes half the time of a row for each.
+_LISTED = select(func.aggregate_strings(_NAME + "|" + streams.c.counters, "\n"))
 _RANGE = (
     select(lines.c.counter, lines.c.text)
     .where(
@@ -127,13 +132,15 @@ def holdings(connection: Connection, contract: str, origin: Origin | None = None
 
 def holds_the_same(connection: Connection, contracts: Sequence[str], summary: Summary) -> bool:
     """Whether the streams from the summary's keys, or those with its MAC too, have its digest."""
-    columns = (streams.c[name] for name in ("contract", "instance", "type", "counters"))
-    query = select(*columns, streams.c.mac, streams.c.signer)
-    keys = None if summary.origin.keys is None else set(summary.origin.keys)
-    rows = connection.execute(query.where(streams.c.contract.in_(contracts))).all()
-    signed = [row for row in rows if keys is None or row[5] in keys]
-    return summary.digest == holdings_digest(row[:4] for row in signed) or (
-        summary.digest == holdings_digest(row[:4] for row in signed if row[4] == summary.origin.mac)
+    keys, mac = summary.origin.keys, summary.origin.mac
+    if keys and len(keys) > _MAX_SUMMARY_KEYS:
+        return False  # That is always safe, as the caller then lists its streams.
+    signed = _LISTED.where(streams.c.contract.in_(contracts))
+    if keys is not None:
+        signed = signed.where(streams.c.signer.in_(keys))
+    return any(
+        summary.digest == holdings_digest((connection.scalar(query) or "").splitlines())
+        for query in ((signed,) if mac is None else (signed, signed.where(streams.c.mac == mac)))
     )
 
 
