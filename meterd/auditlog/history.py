@@ -136,9 +136,9 @@ class History:
         """The file itself is searched only for lines that the index cannot rule out."""
         if not lines:
             return []
-        parsed, listed = list(lines_and_records(lines)), history_holdings(self._folder, log)
-        held = {stream: listed[stream] for stream in holdings_of(parsed) if stream in listed}
-        certain = {line.text for line in parsed if not holds(held, line)}
+        listed, parsed = history_holdings(self._folder, log), lines_and_records(lines)
+        counters = cache(lambda stream: listed.get(stream, ()))
+        certain = {line.text for line in parsed if line.counter not in counters(line.stream)}
         doubtful = set(lines) - certain
         if doubtful:
             doubtful.difference_update(self._folder.lines(log.history))

@@ -5,7 +5,6 @@ from pathlib import Path
 from meterd.base.clock import Clock
 from meterd.trail.api import Sink, Trail
 from meterd.trail.outputs.queue import Console, Forwarder
-from meterd.trail.outputs.syslog import syslog_output
 from meterd.trail.outputs.unsent import UnsentNotes
 from meterd.trail.sealing.keys import install_new_key
 from meterd.trail.sealing.sink import SealedFile
@@ -31,6 +30,8 @@ def open_trail(settings: TrailSettings, clock: Clock | None = None, *, daemon: b
     if settings.console:
         sinks.append(Forwarder(Console(), settings.heading, clock, _CONSOLE_QUEUE_RECORDS))
     if server := settings.syslog:
+        from meterd.trail.outputs.syslog import syslog_output
+
         notes = UnsentNotes(settings.state.parent)
         sinks.append(Forwarder(syslog_output(server), settings.heading, clock, server.queue, notes))
     return Trail(sinks, clock, flood_limit=settings.flood_limit)

@@ -9,13 +9,13 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
+from typing import TYPE_CHECKING
 
 from meterd.base.clock import Clock
 from meterd.base.secret import Secret
 from meterd.base.text import printable
 from meterd.errors import FormatError, UploadError
 from meterd.formats.envelope import Call, Envelope, Keys
-from meterd.formats.invitation import Confirmation, Invitation
 from meterd.formats.keys import Crypto, PrivateKey, ReceiverKeys
 from meterd.formats.licence import Licence
 from meterd.formats.messages import (
@@ -29,6 +29,9 @@ from meterd.formats.messages import (
 )
 from meterd.formats.receipt import Receipt, batch_digest
 from meterd.upload.transport import Reply, Transport
+
+if TYPE_CHECKING:
+    from meterd.formats.invitation import Confirmation, Invitation
 
 external = logging.getLogger("meterd.external")
 
@@ -118,8 +121,10 @@ class Client:
         with self._reading_reply():
             return Licence.read(signed, keys.signing), signed
 
-    async def join(self, invitation: Invitation, site: str) -> tuple[Confirmation, str]:
+    async def join(self, invitation: "Invitation", site: str) -> tuple["Confirmation", str]:
         """Enrols our key. Returns the receiver's confirmation, and its signed text."""
+        from meterd.formats.invitation import Confirmation  # The daemon has no use for it.
+
         keys, own = self._destination.keys, self.key.public
         request = invitation.request(own, keys, site)
         signed = (await self._query(Call.JOIN, request.encode())).decode("latin-1")

@@ -251,5 +251,5 @@ def test_the_sidecar_imports_only_what_its_configuration_uses(site):
     loaded = set(subprocess.check_output([sys.executable, "-c", script, site.conf]).split())
     assert b"meterd.sources.mosquitto" in loaded
     unused = b"aiomqtt jinja2 meterd.receiver pacparser prometheus_client rich spnego sqlalchemy"
-    unused += b" aiohttp click"
+    unused += b" aiohttp click meterd.formats.invitation meterd.trail.outputs.syslog"
     assert loaded.isdisjoint(unused.split())
