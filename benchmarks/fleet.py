@@ -30,13 +30,14 @@ from benchmarks.fleet_sites import MONTH, Site
 from benchmarks.processes import family_cpu_seconds
 from benchmarks.result import Result
 from benchmarks.workbench import workbench
+from meterd.auditlog.listing import Listing
 from meterd.base.clock import Clock
 from meterd.config.keyfiles import read_receiver_keys
 from meterd.db import schema
 from meterd.errors import UploadError
 from meterd.formats.coverage import parse_line_or_record
 from meterd.formats.keys import Crypto, PrivateKey
-from meterd.formats.messages import HoldingsQuery, Origin, Summary, holdings_digest, holdings_of
+from meterd.formats.messages import HoldingsQuery, Origin, Summary, holdings_of
 from meterd.receiver.store import contracts, lines, months
 from meterd.upload.client import Client, Destination
 from meterd.upload.transport import Reply
@@ -172,7 +173,8 @@ class _Fleet:
             clock=Clock(),
         )
         held = holdings_of(map(parse_line_or_record, site.texts))
-        digest = holdings_digest("|".join((*stream, str(held[stream]))) for stream in held)
+        digest = Listing().plus(held).digest()
+        assert digest
         summary = Summary(digest, Origin((key.public.fingerprint,)))
         for _ in range(_MAX_TRIES):
             try:
